@@ -1,0 +1,40 @@
+"""Errors, sorted by who must act. Their text never holds a start, an offset or a query."""
+
+
+class PcbrError(Exception):
+    """The base of every error that pcbr raises."""
+
+
+class UsageError(PcbrError, ValueError):
+    """The caller asked for something that cannot be done, or not safely."""
+
+
+class NoSuchFileError(UsageError, FileNotFoundError):
+    """The dataset has no file of that name."""
+
+
+class DatasetError(PcbrError):
+    """A dataset cannot be written, is damaged, or is not the same on all servers."""
+
+
+class ServerError(PcbrError):
+    """A server is down, refuses, stalls or breaks the protocol. `server` is its address."""
+
+    def __init__(self, server: str, problem: str) -> None:
+        super().__init__(server, problem)
+        self.server = server
+
+    def __str__(self) -> str:
+        return f"server {self.server} {self.args[1]}"
+
+
+class VerificationError(PcbrError):
+    """Well-formed answers decoded to the wrong bytes, so a server is faulty or lying."""
+
+
+class MalformedError(PcbrError):
+    """Bytes from outside break their format. Whoever read them says where they came from."""
+
+
+class BackendError(PcbrError):
+    """A back end cannot start, or cannot answer."""

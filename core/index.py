@@ -1,0 +1,79 @@
+"""The index of a dataset's files, which lie end to end in the bytewise order of their names.
+
+Stored, each file is its size (uint64), the length of its name (uint16) and the name.
+"""
+
+import struct
+from array import array
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from pcbr.core.errors import MalformedError
+
+MAX_INDEX_BYTES = 1 << 30  # about ten million files with long names
+MAX_NAME_BYTES = 4096  # Linux's PATH_MAX
+
+_HEADER = struct.Struct("<QH")
+_UNSAFE_PARTS = frozenset([b"", b".", b".."])
+
+
+def name_to_text(name: bytes) -> str:
+    """Bytes that are not UTF-8 become lone surrogates, as in `os.fsdecode`."""
+    return name.decode("utf-8", "surrogateescape")
+
+
+@dataclass(frozen=True)
+class File:
+    """A file of a dataset: its bytes are data[offset:offset + size]."""
+
+    name: str
+    offset: int
+    size: int
+
+
+def encode_index(files: Iterable[tuple[bytes, int]]) -> bytes:
+    return b"".join(_HEADER.pack(size, len(name)) + name for name, size in files)
+
+
+class Index:
+    """A checked index: every name is a relative path that stays inside its folder."""
+
+    def __init__(self, stored: bytes | memoryview, data_bytes: int) -> None:
+        self._names: list[bytes] = []
+        self._offsets = array("Q", [0])
+        self.largest = 0
+        position = 0
+        while position < len(stored):
+            if position + _HEADER.size > len(stored):
+                raise MalformedError("the index ends in the middle of an entry")
+            size, length = _HEADER.unpack_from(stored, position)
+            position += _HEADER.size + length
+            name = bytes(stored[position - length : position])
+            if len(name) != length:
+                raise MalformedError("the index ends in the middle of a name")
+            if length > MAX_NAME_BYTES or b"\0" in name or _UNSAFE_PARTS & set(name.split(b"/")):
+                raise MalformedError("the index holds a name that is not a plain relative path")
+            if self._names and name <= self._names[-1]:
+                raise MalformedError("the names in the index are not in ascending order")
+            if self._offsets[-1] + size > data_bytes:
+                raise MalformedError("the files in the index are larger than the dataset")
+            self._names.append(name)
+            self._offsets.append(self._offsets[-1] + size)
+            self.largest = max(self.largest, size)
+        if self._offsets[-1] != data_bytes:
+            raise MalformedError("the files in the index do not fill the dataset")
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __iter__(self) -> Iterator[File]:
+        return map(self._file, range(len(self)))
+
+    def _file(self, number: int) -> File:
+        offset, stop = self._offsets[number : number + 2]
+        return File(name_to_text(self._names[number]), offset, stop - offset)
+
+    def find(self, name: bytes) -> File | None:
+        number = bisect_left(self._names, name)
+        return self._file(number) if self._names[number : number + 1] == [name] else None

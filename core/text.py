@@ -1,0 +1,78 @@
+"""Sizes and addresses as people type them, and text that is safe to show."""
+
+import ipaddress
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+
+from pcbr.core.errors import UsageError
+
+_SIZE = re.compile(
+    r"(?P<number>\d{1,3}(?:,\d{3}){1,6}|\d(?:_?\d){0,24}(?:\.\d{1,9})?)\s*"
+    r"(?:(?P<prefix>[kmgtp])(?P<suffix>i?b?)|b|bytes?)?"
+)
+_ADDRESS = re.compile(r"(?:\[(?P<v6>[0-9a-f:.]+)\]|(?P<host>[\w.-]+)):(?P<port>[0-9]{1,5})")
+
+
+def parse_size(text: str) -> int:
+    """`4096`, `4K`, `4KiB` and `4 kib` are 4096 bytes; `4 kB` is 4000."""
+    match = _SIZE.fullmatch(text.strip().lower())
+    if not match:
+        raise UsageError(f"{text!r} is not a size; write it like 4096, 64KiB or 1.5 GB")
+    size = Fraction(match["number"].replace(",", ""))
+    if match["prefix"]:
+        size *= (1000 if match["suffix"] == "b" else 1024) ** ("kmgtp".index(match["prefix"]) + 1)
+    if size.denominator != 1:
+        raise UsageError(f"{text!r} is not a whole number of bytes; try {round(size)}")
+    return int(size)
+
+
+def format_size(size: float) -> str:
+    if size < 1024:
+        return f"{size:.0f} B"
+    power = min(5, (int(size).bit_length() - 1) // 10)
+    return f"{size / 1024**power:.1f} {'KMGTP'[power - 1]}iB"
+
+
+def printable(text: str) -> str:
+    """Spell out whatever a terminal or a log would act on, or could not encode."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else _escape(char) for char in text)
+
+
+def _escape(char: str) -> str:
+    return "".join(f"\\x{byte:02x}" for byte in _encode(char))
+
+
+def _encode(char: str) -> bytes:
+    return char.encode("utf-8", "surrogateescape" if "\udc80" <= char <= "\udcff" else "replace")
+
+
+@dataclass(frozen=True)
+class Address:
+    """Parsed here because gRPC wraps a port above 65535 and takes a missing one for 443."""
+
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        match = _ADDRESS.fullmatch(str(text).strip().lower())
+        if not match or int(match["port"]) > 65535:
+            raise UsageError(
+                f"{text!r} is not an address; write HOST:PORT, like 127.0.0.1:7001 or "
+                "[::1]:7001, with a port up to 65535"
+            )
+        return cls(match["v6"] or match["host"], int(match["port"]))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        """Other names never count: what they resolve to can change after the check."""
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"

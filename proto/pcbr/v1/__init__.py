@@ -1,0 +1,1 @@
+"""The stubs generated from the pcbr.v1 contract."""

@@ -1,0 +1,136 @@
+"""The oracle: slow, readable, and sharing no code with the product.
+
+`answer` is what a server must return. The rest follows "Private Contiguous-Block Retrieval" line
+by line, with the paper's letters, except that messages, servers and indices count from 0.
+"""
+
+from collections import Counter
+from fractions import Fraction
+from itertools import combinations
+from math import gcd
+
+import numpy as np
+
+Symbol = tuple[tuple[int, int], ...]  # a sum of subpackets, each (message, index)
+
+
+def answer(query, data: np.ndarray) -> np.ndarray:
+    """The (rows, ceil(S / L)) answer to a sparse or selection query about (K, S) bytes."""
+    messages, message_bytes = data.shape
+    width = -(-message_bytes // query.subpackets)
+    rows = matrix(query, messages)
+    sums = np.zeros((len(rows), width), np.uint8)
+    for total, symbol in zip(sums, rows, strict=True):
+        for message, index in symbol:
+            subpacket = data[message, index * width : (index + 1) * width]
+            total[: len(subpacket)] ^= subpacket  # past the end of a message there are zeros
+    return sums
+
+
+def matrix(query, messages: int) -> list[Symbol]:
+    """The subpackets that each row of a query sums."""
+    if hasattr(query, "numbers"):
+        numbers, bounds = query.numbers.tolist(), query.bounds.tolist()
+        return [
+            tuple(divmod(number, query.subpackets) for number in numbers[bounds[r] : bounds[r + 1]])
+            for r in range(len(bounds) - 1)
+        ]
+    digits = unpack(query.digits, query.subpackets.bit_length(), messages)
+    columns = [(query.first_column + r) % query.block_length for r in range(query.rows)]
+    return [
+        tuple((m, digits[m] - 1) for m in range(column, messages, query.block_length) if digits[m])
+        for column in columns
+    ]
+
+
+def unpack(packed, width: int, count: int) -> list[int]:
+    """The first `count` digits of `width` bits, least significant bit first."""
+    bits = "".join(f"{byte:08b}"[::-1] for byte in bytes(packed))
+    return [int(bits[i * width : (i + 1) * width][::-1], 2) for i in range(count)]
+
+
+def pack(digits, width: int) -> np.ndarray:
+    """The inverse of `unpack`, with the spare bits zero."""
+    bits = "".join(f"{digit:0{width}b}"[::-1] for digit in digits)
+    return np.array([int(bits[i : i + 8][::-1], 2) for i in range(0, len(bits), 8)], np.uint8)
+
+
+def floor_and_ceiling(K: int, D: int) -> tuple[int, int]:
+    """f and g."""
+    return K // D, -(-K // D)
+
+
+def rate(N: int, K: int, D: int) -> Fraction:
+    """Theorem 1, as the sum that its converse proof arrives at."""
+    f, _ = floor_and_ceiling(K, D)
+    return D / (sum(Fraction(D, N**j) for j in range(f)) + Fraction(K - D * f, N**f))
+
+
+def subpacket_bounds(N: int, K: int, D: int) -> tuple[int, int]:
+    """Theorem 2."""
+    _, g = floor_and_ceiling(K, D)
+    return N**g // gcd(N**g, D * (N**g - 1) // (N - 1) + K - D * g), N**g
+
+
+def partition(K: int, D: int) -> tuple[list[range], list[range]]:
+    """The blocks of S1 and of S2, which alternate along the messages."""
+    f, g = floor_and_ceiling(K, D)
+    M = K - D * (g - 1)
+    S1 = [range(level * D, level * D + M) for level in range(g)]
+    S2 = [range(level * D + M, (level + 1) * D) for level in range(f)]
+    return S1, S2
+
+
+def symbol_counts(N: int, K: int, D: int) -> dict[tuple[int, ...], int]:
+    """T_U for D <= K/2, wherever it is not zero, in order of increasing sum size."""
+    S1, S2 = partition(K, D)
+    T = {}
+    for k in range(1, len(S1) + 1):
+        for blocks, count in (S1, (N - 1) ** (k - 1)), (S2, N * (N - 1) ** (k - 1)):
+            for chosen in combinations(blocks, k):
+                for U in zip(*chosen, strict=True):  # one from each block, congruent modulo D
+                    T[U] = count
+    return T
+
+
+def queries(N: int, K: int, D: int, start: int) -> list[list[Symbol]]:
+    """Each server's symbols for the block at `start`, before the private permutations."""
+    regime = _short_block if 2 * D <= K else _long_block
+    return regime(N, K, D, start)
+
+
+def _short_block(N: int, K: int, D: int, start: int) -> list[list[Symbol]]:
+    W = range(start, start + D)
+    used = Counter()
+
+    def fresh(message: int) -> tuple[int, int]:
+        used[message] += 1
+        return message, used[message] - 1
+
+    symbols = [{} for _ in range(N)]  # of each server, by support
+    for U, T in symbol_counts(N, K, D).items():
+        demand = [i for i in U if i in W]
+        for n in range(N):
+            if len(U) == 1 or not demand:
+                symbols[n][U] = [tuple(fresh(i) for i in U) for _ in range(T)]
+            else:
+                (i,) = demand
+                rest = tuple(j for j in U if j != i)
+                known = [s for other in range(N) if other != n for s in symbols[other][rest]]
+                symbols[n][U] = [tuple(sorted([fresh(i), *known[t]])) for t in range(T)]
+    return [[symbol for some in server.values() for symbol in some] for server in symbols]
+
+
+def _long_block(N: int, K: int, D: int, start: int) -> list[list[Symbol]]:
+    _, g = floor_and_ceiling(K, D)
+    share = N ** (g - 1)  # the paper's N; it leaves out D = K, where g is 1
+    common = range(K - D, D)
+    first = [[((i, n * share + t),) for i in common for t in range(share)] for n in range(N)]
+    if D == K:
+        return first
+    remaining = [i for i in range(K) if i not in common]
+    second = _short_block(N, 2 * K - 2 * D, K - D, start)
+    return [
+        first[n] + [tuple((remaining[i], index) for i, index in symbol) for symbol in second[n]]
+        for n in range(N)
+    ]

@@ -126,6 +126,18 @@ class Capacity(Scheme):
     def _repeats(self, height: int) -> int:
         return int(self.servers ** (self._height - height))
 
+    def unpermuted_symbols(self, start: int) -> Iterator[tuple[int, list[tuple[int, int]]]]:
+        """For display: each server's sums of (message, index), as the paper's tables have them."""
+        for columns, height in self._groups:
+            layout = _Column(self.servers, height, self._repeats(height))
+            for column in columns:
+                labels, _ = layout.label(ceil_div(start - column, self.block_length))
+                messages = column + layout.position * self.block_length
+                for server, indices in enumerate(labels):
+                    terms = np.stack([messages, indices], axis=1)
+                    for row in np.split(terms, layout.row_ends[:-1]):
+                        yield server, [(message, index) for message, index in row.tolist()]
+
     def steps(self, start: int, randomness: Randomness) -> Iterator[Step]:
         level, turn = divmod(start, self.block_length)
         for columns, height in self._groups:
@@ -170,7 +182,7 @@ class Capacity(Scheme):
             some, _, width = answers[0].shape
             table = np.concatenate([*answers, np.zeros((some, 1, width), np.uint8)], axis=1)
             rows = sources[:, first : first + some] + each[:some] * table.shape[1]
-            messages = table.reshape(-1, width).take(rows[0], axis=0)
+            messages: Bytes = table.reshape(-1, width).take(rows[0], axis=0)
             messages ^= table.reshape(-1, width).take(rows[1], axis=0)
             return messages.reshape(some, -1)
 

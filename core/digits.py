@@ -45,7 +45,8 @@ def unpack(packed: Bytes, width: int, first: int, count: int) -> Bytes:
         words ^= low
         words <<= np.uint64(stride - bits)
         words |= low
-    return words.view(np.uint8)[skip : skip + count]
+    digits: Bytes = words.view(np.uint8)
+    return digits[skip : skip + count]
 
 
 def replace(packed: Bytes, width: int, first: int, digits: Bytes) -> Bytes:

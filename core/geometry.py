@@ -4,7 +4,9 @@ Column c of a block length D is the messages c, c + D, c + 2D, ... Every block h
 message of each column, so a retrieval is D independent retrievals of one message.
 """
 
+import operator
 from dataclasses import dataclass, field
+from typing import SupportsIndex
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +23,14 @@ MAX_MESSAGE_BYTES = 64 << 20  # clients and servers hold a few messages in memor
 
 def ceil_div(numerator: int, denominator: int) -> int:
     return -(-numerator // denominator)
+
+
+def whole_number(value: SupportsIndex, name: str) -> int:
+    """A Python int, since NumPy's integers would overflow in the arithmetic on offsets."""
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise UsageError(f"the {name} must be an integer, not {type(value).__name__}") from None
 
 
 def check_server_count(servers: int) -> None:
@@ -78,6 +88,7 @@ class Geometry:
             raise UsageError(f"the count must be from 1 to {self.messages} messages, not {count}")
 
     def block(self, start: int, count: int) -> Span:
+        start, count = whole_number(start, "start"), whole_number(count, "count")
         self.check_block_length(count)
         if not 0 <= start <= self.messages - count:
             raise UsageError(
@@ -92,6 +103,7 @@ class Geometry:
 
         Near and past the end the block slides back, so its length never depends on the offset.
         """
+        offset, length = whole_number(offset, "offset"), whole_number(length, "length")
         if offset < 0 or length < 0:
             raise UsageError("the offset and the length must not be negative")
         count = self.block_length_for(max(length, disguise))

@@ -51,7 +51,7 @@ class Randomness:
         tagged = keys << _POSITION_BITS | np.arange(length, dtype=np.uint64)
         tagged.sort(axis=1)
         keys = tagged >> _POSITION_BITS
-        result = (tagged ^ keys << _POSITION_BITS).view(np.int64)
+        result: Numbers = (tagged ^ keys << _POSITION_BITS).view(np.int64)
         tied = np.flatnonzero((keys[:, 1:] == keys[:, :-1]).any(axis=1))
         if len(tied):
             result[tied] = self.permutations(len(tied), length)

@@ -74,7 +74,7 @@ class Shares(_SelectionScheme):
         shares = [randomness.digits(2, self.messages) for _ in range(self.servers - 1)]
         total = reduce(np.bitwise_xor, shares)
         block = packing.unpack(total, 1, start, self.block_length)
-        shares.append(packing.replace(total, 1, start, block ^ 1))
+        shares.append(packing.replace(total, 1, start, block ^ np.uint8(1)))
 
         def decode(first: int, answers: Sequence[Bytes]) -> Bytes:
             return reduce(np.bitwise_xor, answers).reshape(len(answers[0]), -1)

@@ -28,7 +28,7 @@ _TABLES: dict[TableName, pb.Table.ValueType] = {
 }
 _M = TypeVar("_M", bound=Message)
 
-Piece = tuple[int, int, bytes]  # the query's number, the offset in its answer, the bytes
+Piece = tuple[int, int, bytes | memoryview]  # a query's number, an offset in its answer, the bytes
 
 
 @dataclass(frozen=True)
@@ -217,10 +217,22 @@ def _decode_sparse(matrix: pb.Sparse, subpackets: int, messages: int) -> SparseQ
 
 
 def encode_pieces(pieces: Iterable[Piece]) -> bytes:
-    response = pb.RetrieveResponse()
+    """A RetrieveResponse, framed by hand: protobuf would copy the data three times, not once."""
+    parts: list[bytes | memoryview] = []
     for query, offset, data in pieces:
-        response.answers.add(query=query, offset=offset, data=data)
-    return response.SerializeToString()
+        head = pb.Answer(query=query, offset=offset).SerializeToString()
+        head += _field_head(pb.Answer.DATA_FIELD_NUMBER, len(data))
+        parts += _field_head(pb.RetrieveResponse.ANSWERS_FIELD_NUMBER, len(head) + len(data)), head
+        parts.append(data)
+    return b"".join(parts)
+
+
+def _field_head(number: int, length: int) -> bytes:
+    head = [number << 3 | 2]
+    while length >= 128:
+        head.append(length & 127 | 128)
+        length >>= 7
+    return bytes([*head, length])
 
 
 def decode_answers(responses: Iterable[bytes], sizes: Sequence[int]) -> Iterator[bytes]:

@@ -1,0 +1,20 @@
+from pcbr.core.geometry import Bytes, Numbers
+
+# messages, message bytes, subpackets, rows, instruction set, threads
+_Sizes = tuple[int, int, int, int, int, int]
+
+def isa_name(isa: int, /) -> str | None: ...
+def multiply_sparse(
+    data: Bytes, sizes: _Sizes, out: Bytes, bounds: Numbers, numbers: Numbers, /
+) -> None: ...
+def multiply_selection(
+    data: Bytes,
+    sizes: _Sizes,
+    out: Bytes,
+    block_length: int,
+    first_column: int,
+    queries: int,
+    digits: Bytes,
+    method: int,
+    /,
+) -> None: ...

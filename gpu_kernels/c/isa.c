@@ -1,0 +1,76 @@
+/* Compiles the inner loops for each instruction set, and finds those that this CPU runs. */
+#include "isa.h"
+
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+/* Spreads the prefetching of a panel, row by row, over the work on the one before it. */
+struct prefetcher {
+    const uint8_t *const *row, *const *end;
+    size_t offset, bytes, lines;
+};
+
+INLINE struct prefetcher prefetcher_for(const struct panel *next, size_t steps) {
+    size_t lines = next->groups * 8 * ((next->bytes + 63) / 64);
+    return (struct prefetcher){next->rows, next->rows + next->groups * 8, 0, next->bytes,
+                               (lines + steps - 1) / steps};
+}
+
+INLINE void prefetch_step(struct prefetcher *ahead) {
+    for (size_t line = 0; line < ahead->lines && ahead->row < ahead->end; line++) {
+        __builtin_prefetch(*ahead->row + ahead->offset, 0, 2);
+        if ((ahead->offset += 64) >= ahead->bytes) ahead->offset = 0, ahead->row++;
+    }
+}
+
+/* 16-byte vectors: SSE2 on x86-64, NEON on aarch64. */
+#define NAMED(name) name##_baseline
+#define TARGET
+#define VECTOR_BYTES 16
+#define BLOCK_BYTES 128
+#include "vector.h"
+
+#if defined(__x86_64__)
+#define NAMED(name) name##_avx2
+#define TARGET __attribute__((target("avx2")))
+#define VECTOR_BYTES 32
+#define BLOCK_BYTES 128
+#include "vector.h"
+
+#define NAMED(name) name##_avx512
+#define TARGET __attribute__((target("avx512f,avx512bw")))
+#define VECTOR_BYTES 64
+#define BLOCK_BYTES 256
+#include "vector.h"
+
+#include "gfni.h"
+
+static const struct isa isas[] = {
+    {"sse2", add_rows_baseline, add_panel_baseline, extract_baseline, 2.0, 0.09},
+    {"avx2", add_rows_avx2, add_panel_avx2, extract_avx2, 1.6, 0.045},
+    {"avx512", add_rows_avx512, add_panel_avx512, extract_avx512, 1.4, 0.025},
+    {"gfni", add_rows_avx512, add_panel_gfni, extract_gfni, 1.2, 0.012},
+};
+
+static size_t supported(void) {
+    if (!__builtin_cpu_supports("avx2")) return 1;
+    if (!__builtin_cpu_supports("avx512f") || !__builtin_cpu_supports("avx512bw")) return 2;
+    return __builtin_cpu_supports("gfni") ? 4 : 3;
+}
+#else
+#if defined(__aarch64__)
+#define BASELINE "neon"
+#else
+#define BASELINE "generic"
+#endif
+
+static const struct isa isas[] = {
+    {BASELINE, add_rows_baseline, add_panel_baseline, extract_baseline, 2.0, 0.09},
+};
+
+static size_t supported(void) { return 1; }
+#endif
+
+const struct isa *pcbr_isa(size_t number) { return number < supported() ? &isas[number] : NULL; }

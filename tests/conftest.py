@@ -1,0 +1,50 @@
+import os
+from contextlib import ExitStack
+
+import pytest
+
+os.environ["GRPC_VERBOSITY"] = "NONE"
+os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"  # tests start processes, but never fork without exec
+
+
+@pytest.fixture(autouse=True, scope="session")
+def clean_environment(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("PCBR_")]:
+            patch.delenv(name)
+        patch.setenv("PCBR_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture
+def enter():
+    """Enters a context until the test ends."""
+    with ExitStack() as stack:
+        yield stack.enter_context
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory):
+    """Three real servers of one small dataset, whose last message is short."""
+    from running import Servers, random_dataset
+
+    path, data = random_dataset(tmp_path_factory.mktemp("shared"), 97 * 1001 - 400, 1001)
+    with Servers(path, 3) as servers:
+        servers.data = data
+        yield servers
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.skipped and os.environ.get("CI") and not item.get_closest_marker("gpu"):
+        report.outcome = "failed"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"
+    return report

@@ -1,0 +1,139 @@
+"""Real pcbr processes, on loopback."""
+
+import os
+import random
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryFile
+
+from pcbr.services.dataset import open_dataset
+from pcbr.services.pack import pack
+
+ROOT = Path(__file__).parents[2]
+PCBR = [sys.executable, "-P", "-m", "pcbr.cli"]
+
+
+def pcbr(*words, env=None, launcher=PCBR, **options):
+    """Run a command to its end. Its stdout stays bytes."""
+    command = [*launcher, *map(str, words)]
+    environment = os.environ | (env or {})
+    result = subprocess.run(command, capture_output=True, env=environment, timeout=120, **options)
+    result.stderr = result.stderr.decode()
+    return result
+
+
+def succeeds(*words, **options):
+    result = pcbr(*words, **options)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def fails(*words, **options):
+    """The one line of a command that must fail cleanly."""
+    result = pcbr(*words, **options)
+    lines = [line for line in result.stderr.splitlines() if " INFO " not in line]
+    assert result.returncode in (1, 2) and not result.stdout, result.stderr
+    assert len(lines) == 1 and lines[0].startswith("pcbr: "), result.stderr
+    return lines[0]
+
+
+def flags(addresses):
+    return [word for address in addresses for word in ("-s", address)]
+
+
+def random_dataset(folder, size, message_bytes, seed=0, replace=False):
+    folder.mkdir(exist_ok=True)
+    data = random.Random(seed).randbytes(size)
+    (folder / "data.bin").write_bytes(data)
+    pack(folder / "data.bin", folder / "dataset", message_bytes, replace)
+    return folder / "dataset", data
+
+
+def write_folder(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+    return folder
+
+
+@contextmanager
+def dead_address():
+    """A port that we hold, and that refuses connections."""
+    with socket.socket() as holder:
+        holder.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{holder.getsockname()[1]}"
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.02)
+    return result
+
+
+class Listener:
+    """A command that prints `listening on HOST:PORT`."""
+
+    def __init__(self, *words, env=None, launcher=PCBR):
+        self._log = TemporaryFile()  # noqa: SIM115
+        self.process = subprocess.Popen(
+            [*launcher, *map(str, words)],
+            stdout=subprocess.PIPE,
+            stderr=self._log,
+            text=True,
+            env=os.environ | (env or {}),
+        )
+        self._address = None
+
+    @property
+    def address(self):
+        if not self._address:
+            line = self.process.stdout.readline()
+            assert line.startswith("listening on "), self.log
+            self._address = line.split()[-1]
+        return self._address
+
+    @property
+    def log(self):
+        return os.pread(self._log.fileno(), 1 << 24, 0).decode()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.kill()
+        self.process.stdout.close()
+        self._log.close()
+
+
+class Server(Listener):
+    def __init__(self, dataset, *options, listen="127.0.0.1:0", **more):
+        super().__init__("serve", dataset, "--listen", listen, *options, **more)
+
+
+class Servers(list):
+    """Replicas that start side by side."""
+
+    def __init__(self, dataset, count, *options, **more):
+        super().__init__(Server(dataset, *options, **more) for _ in range(count))
+        self.dataset, self.id = dataset, open_dataset(dataset).manifest.id
+
+    @property
+    def addresses(self):
+        return [server.address for server in self]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        for server in self:
+            server.__exit__()

@@ -1,0 +1,91 @@
+"""The public face of the client."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+from pcbr.client.connection import DEFAULT_TIMEOUT, Connection
+from pcbr.client.session import Session
+from pcbr.core.geometry import whole_number
+
+
+@dataclass(frozen=True)
+class DatasetInfo:
+    """A dataset of `data_bytes`, cut into `messages` of `message_bytes` each."""
+
+    id: str
+    data_bytes: int
+    message_bytes: int
+    messages: int
+
+
+class Client:
+    """Private reads from 2 to 16 servers that hold one dataset and do not share their queries.
+
+    Every byte returned has been checked against the dataset id. Safe to share between threads.
+
+    Args:
+        servers: `HOST:PORT` of each server.
+        scheme: `auto`, `capacity`, `compact` or `shares`.
+        dataset: a dataset id to insist on. By default, the newest that the servers share.
+        timeout: how many seconds a server may take over each MiB of an answer.
+    """
+
+    def __init__(
+        self,
+        servers: Iterable[str],
+        scheme: str = "auto",
+        *,
+        dataset: str | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> None:
+        self._connection = Connection(servers, scheme, dataset, timeout)
+        try:
+            self._session = Session(self._connection)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def info(self) -> DatasetInfo:
+        manifest = self._session.manifest
+        geometry = manifest.geometry
+        return DatasetInfo(
+            manifest.id, geometry.data_bytes, geometry.message_bytes, geometry.messages
+        )
+
+    def retrieve(self, start: int, count: int) -> bytes:
+        """`count` messages from `start`, the dataset's last without padding. Hides `start`."""
+        session = self._session
+        return session.fetch([session.geometry.block(start, count)])[0]
+
+    def retrieve_many(self, starts: Iterable[int], count: int) -> list[bytes]:
+        """`retrieve` for each start, in batches. Every start is checked before any is sent."""
+        session, count = self._session, whole_number(count, "count")
+        session.geometry.check_block_length(count)
+        spans = [session.geometry.block(start, count) for start in starts]
+        return list(session.fetch_many(spans, count))
+
+    def iter_many(self, starts: Iterable[int], count: int) -> Iterator[bytes]:
+        """`retrieve_many` in bounded memory. It takes up to three batches of starts ahead."""
+        session, count = self._session, whole_number(count, "count")
+        session.geometry.check_block_length(count)
+        return session.fetch_many((session.geometry.block(s, count) for s in starts), count)
+
+    def read(self, offset: int, length: int) -> bytes:
+        """data[offset:offset + length]. Hides `offset`, even at or past the end of the data."""
+        session = self._session
+        return session.fetch([session.geometry.byte_range(offset, length)])[0]
+
+    def refresh(self) -> None:
+        """Move to the newest version that the servers share. Open files keep the one they have."""
+        self._session = Session(self._connection)
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

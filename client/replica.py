@@ -1,0 +1,143 @@
+"""One server, as the client sees it. Whatever goes wrong here is a ServerError that names it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import Any
+
+import grpc
+import numpy as np
+
+from pcbr.client.watchdog import Watchdog
+from pcbr.core import wire
+from pcbr.core.errors import MalformedError, ServerError, UsageError
+from pcbr.core.geometry import Bytes
+from pcbr.core.manifest import Table
+from pcbr.core.text import Address, printable
+
+_DESCRIBE_SECONDS = 10  # it needs no pass, so a healthy server answers at once
+
+_GRPC_OPTIONS = (
+    ("grpc.enable_http_proxy", 0),  # one proxy would see every query
+    ("grpc.enable_retries", 0),  # a query is sent once
+    ("grpc.service_config_disable_resolution", 1),  # DNS must not change that
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 1000),
+)
+
+
+class BusyError(ServerError):
+    """The server's queue is full, so a later try may work."""
+
+
+class GoneError(ServerError):
+    """The connection failed or the dataset was withdrawn, so the server must be asked anew."""
+
+
+def _start(method: Any, request: bytes, timeout: float | None = None) -> Any:
+    try:
+        return method(request, timeout=timeout)
+    except ValueError:
+        raise UsageError("the client is closed; make a new one") from None
+
+
+class Replica:
+    def __init__(self, address: Address, watchdog: Watchdog) -> None:
+        self.name, self._watchdog = str(address), watchdog
+        self._channel = grpc.insecure_channel(f"dns:///{address}", _GRPC_OPTIONS)
+        self._describe: Any = self._channel.unary_unary(f"/{wire.SERVICE}/Describe")
+        self._get_table: Any = self._channel.unary_stream(f"/{wire.SERVICE}/GetTable")
+        self._retrieve: Any = self._channel.unary_stream(f"/{wire.SERVICE}/Retrieve")
+        self.max_request_bytes, self.max_queries = wire.PIECE_BYTES, 1
+
+    def close(self) -> None:
+        self._channel.close()
+
+    def ask_description(self) -> Callable[[], wire.Description]:
+        """Send the request, and return what waits for the reply."""
+        timeout = min(self._watchdog.timeout, _DESCRIBE_SECONDS)
+        call = _start(self._describe.future, b"", timeout)
+
+        def wait() -> wire.Description:
+            with self._blame(lambda: False):
+                description = wire.decode_description(call.result())
+            self.max_request_bytes = min(description.max_request_bytes, wire.MAX_REQUEST_BYTES)
+            self.max_queries = min(description.max_queries, wire.MAX_QUERIES)
+            return description
+
+        return wait
+
+    def table(self, dataset_id: str, table: Table) -> memoryview:
+        """Memory grows only as bytes arrive, and never past the size in the manifest."""
+        call = _start(self._get_table, wire.encode_table_request(dataset_id, table.name))
+        content = bytearray()
+        with closing(self._stream(call, map(wire.decode_table_piece, call))) as stream:
+            for piece in stream.pieces:
+                content += piece
+                if len(content) > table.size:
+                    break
+        if not table.matches(memoryview(content)):
+            raise ServerError(self.name, f"sent {table.name} that do not match the dataset id")
+        return memoryview(content).toreadonly()
+
+    def retrieve(self, request: bytes, answer_sizes: Sequence[int]) -> "Stream":
+        call = _start(self._retrieve, request)
+        return self._stream(call, wire.decode_answers(call, answer_sizes))
+
+    def _stream(self, call: Any, pieces: Iterator[bytes]) -> "Stream":
+        def checked() -> Iterator[bytes]:
+            watch = self._watchdog.watch(call.cancel)
+            with self._blame(lambda: watch.expired):
+                yield from watch.guard(pieces)
+
+        return Stream(checked(), call.cancel)
+
+    @contextmanager
+    def _blame(self, expired: Callable[[], bool]) -> Iterator[None]:
+        try:
+            yield
+        except MalformedError as error:
+            raise ServerError(self.name, f"broke the protocol: {error}") from None
+        except grpc.RpcError as error:
+            code = grpc.StatusCode.DEADLINE_EXCEEDED if expired() else error.code()
+            raise self._failure(code, printable(error.details() or "")[:300]) from None
+
+    def _failure(self, code: grpc.StatusCode, details: str) -> ServerError:
+        match code:
+            case grpc.StatusCode.DEADLINE_EXCEEDED:
+                return ServerError(self.name, "did not answer in time; check it, or wait longer")
+            case grpc.StatusCode.RESOURCE_EXHAUSTED if "larger than max" not in details:
+                return BusyError(self.name, "is overloaded; try again later")
+            case grpc.StatusCode.NOT_FOUND:
+                return GoneError(self.name, "no longer serves this version of the dataset")
+            case grpc.StatusCode.UNAVAILABLE | grpc.StatusCode.CANCELLED:
+                cause = details.rpartition("last error: ")[2].rpartition(": ")[2]
+                return GoneError(
+                    self.name, f"is unavailable ({cause}); check that it runs at that address"
+                )
+        return ServerError(self.name, f"refused the call ({code.name}: {details})")
+
+
+class Stream:
+    """The bytes of one call's answers, which are known to have exactly the expected length."""
+
+    def __init__(self, pieces: Iterator[bytes], cancel: Callable[[], object]) -> None:
+        self.pieces, self.close = pieces, cancel
+        self._rest: Bytes = np.empty(0, np.uint8)
+
+    def read(self, size: int) -> Bytes:
+        if not len(self._rest):
+            self._rest = np.frombuffer(next(self.pieces), np.uint8)
+        if len(self._rest) >= size:
+            result, self._rest = self._rest[:size], self._rest[size:]
+            return result
+        result, filled = np.empty(size, np.uint8), 0
+        while filled < size:
+            part = self.read(min(size - filled, len(self._rest) or 1))
+            result[filled : filled + len(part)] = part
+            filled += len(part)
+        return result
+
+    def finish(self) -> None:
+        """Wait for the end of the call, which fails if anything follows the answers."""
+        next(self.pieces, None)

@@ -1,0 +1,107 @@
+"""Retrievals from one version of a dataset: what `Client` and the commands are built on."""
+
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from tempfile import TemporaryFile
+
+from pcbr.client.blocks import Block, FileBlock, MemoryBlock
+from pcbr.client.cache import cached
+from pcbr.client.connection import Connection
+from pcbr.client.exchange import Exchange, Observer
+from pcbr.client.roster import Roster, Team
+from pcbr.core.errors import DatasetError, MalformedError
+from pcbr.core.geometry import Span
+from pcbr.core.index import Index
+from pcbr.core.manifest import Table, TableName
+from pcbr.core.schemes import choose_scheme
+
+BATCH_RETRIEVALS = 256  # what a server answers in one pass
+BATCH_BYTES = 64 << 20
+_BATCHES_IN_FLIGHT = 2
+
+_UNOBSERVED = Observer()
+
+
+class Session:
+    """Asks the servers what they hold and settles on a version. Safe to share between threads."""
+
+    def __init__(self, connection: Connection) -> None:
+        # Dropping a server would weaken what `shares` promises about collusion.
+        fewest = len(connection.replicas) if connection.scheme == "shares" else 2
+        self.connection = connection
+        self.roster = Roster(connection.replicas, fewest, connection.timeout)
+        self.manifest = self.roster.agree(connection.pinned)
+        self.geometry = self.manifest.geometry
+        self._tables: dict[TableName, memoryview] = {}
+        self._tables_lock = threading.Lock()
+
+    @cached_property
+    def index(self) -> Index:
+        try:
+            return Index(self._table("index"), self.geometry.data_bytes)
+        except MalformedError as error:
+            raise DatasetError(f"the dataset is not valid: {error}; tell its publisher") from None
+
+    def fetch(self, spans: Sequence[Span], observer: Observer = _UNOBSERVED) -> list[bytes]:
+        """One batch of spans, all of one block length, in memory."""
+        blocks = [MemoryBlock(span.block_length, self.geometry.message_bytes) for span in spans]
+        self._exchange(spans, blocks, observer)
+        return [blocks.pop().kept(span) for span in reversed(spans)][::-1]
+
+    def fetch_many(
+        self, spans: Iterable[Span], block_length: int, observer: Observer = _UNOBSERVED
+    ) -> Iterator[bytes]:
+        """Batches run on threads of their own, so no stream ever waits for the consumer."""
+        block_bytes = block_length * self.geometry.message_bytes
+        size = max(1, min(BATCH_RETRIEVALS, BATCH_BYTES // block_bytes))
+        remaining = iter(spans)
+        running: deque[Future[list[bytes]]] = deque()
+        pool = ThreadPoolExecutor(_BATCHES_IN_FLIGHT, "pcbr-batch")
+        try:
+            while batch := list(islice(remaining, size)):
+                running.append(pool.submit(self.fetch, batch, observer))
+                if len(running) > _BATCHES_IN_FLIGHT:
+                    yield from running.popleft().result()
+            while running:
+                yield from running.popleft().result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def fetch_large(
+        self, span: Span, scratch: Path | None, observer: Observer = _UNOBSERVED
+    ) -> Iterator[bytes]:
+        """One span of any size, in pieces, through a nameless file in the folder `scratch`."""
+        if span.block_length * self.geometry.message_bytes <= BATCH_BYTES:
+            yield from self.fetch([span], observer)
+            return
+        with TemporaryFile(dir=scratch) as file:
+            block = FileBlock(file, self.geometry.message_bytes)
+            self._exchange([span], [block], observer)
+            yield from block.kept(span)
+
+    def _exchange(self, spans: Sequence[Span], blocks: Sequence[Block], observer: Observer) -> None:
+        def attempt(team: Team) -> None:
+            scheme = choose_scheme(name, len(team), self.geometry, spans[0].block_length)
+            exchange = Exchange(team, self.manifest.id, digests, scheme, observer)
+            exchange.run([span.start for span in spans], blocks)
+
+        name, digests = self.connection.scheme, self._table("digests")
+        self.roster.run(self.manifest.id, attempt)
+
+    def _table(self, name: TableName) -> memoryview:
+        """Both are fetched together, so that no server learns whether names are being used."""
+        with self._tables_lock:
+            for table in self.manifest.digests, self.manifest.index:
+                if table.name not in self._tables:
+                    self._tables[table.name] = cached(table, self._download)
+            return self._tables[name]
+
+    def _download(self, table: Table) -> memoryview:
+        return self.roster.run(
+            self.manifest.id, lambda team: team[0].table(self.manifest.id, table)
+        )

@@ -1,0 +1,3 @@
+"""The `pcbr` command: argument parsing and display."""
+
+__all__: list[str] = []

@@ -1,0 +1,58 @@
+# Every target sets up what it needs in .venv. They need Python 3.11 or later and a C compiler.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard gpu_kernels/c/*)
+PACKAGES := core gpu_kernels services client cli
+PROTO_OUT ?= proto
+
+.PHONY: install demo test check typing format proto bench clean
+
+install: .venv/.installed
+
+demo: install
+	$(BIN)/pcbr demo
+
+test: .venv/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+check: .venv/.dev typing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p pcbr
+	$(BIN)/buf lint proto
+	$(BIN)/buf format --diff --exit-code proto
+	rm -rf build/stubs && mkdir -p build/stubs && $(MAKE) -s proto PROTO_OUT=build/stubs
+	@for stub in build/stubs/pcbr/v1/*; do \
+	  cmp $$stub proto/pcbr/v1/$${stub##*/} || { echo "stale stubs: run make proto"; exit 1; }; \
+	done
+
+# mypy and editors cannot see through the package-dir mapping, so give them the installed layout.
+typing:
+	@mkdir -p build/typing/pcbr
+	@for name in $(PACKAGES); do ln -sfn ../../../$$name build/typing/pcbr/$$name; done
+	@ln -sfn ../../../proto/pcbr/v1 build/typing/pcbr/v1
+
+format: .venv/.dev
+	$(BIN)/ruff check --quiet --fix-only .
+	$(BIN)/ruff format --quiet .
+
+proto: .venv/.dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
+	  --python_out=$(PROTO_OUT) --grpc_python_out=$(PROTO_OUT) \
+	  --mypy_out=quiet:$(PROTO_OUT) --mypy_grpc_out=quiet:$(PROTO_OUT) pcbr/v1/pcbr.proto
+
+clean:
+	rm -rf .venv build dist *.egg-info gpu_kernels/*.so
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: $(BUILD_INPUTS) | $(BIN)/python
+	$(PIP) --editable .
+	@touch $@
+
+# .venv/.NAME stands for the extra NAME of pyproject.toml.
+.venv/.%: $(BUILD_INPUTS) | $(BIN)/python
+	$(PIP) --editable '.[$*]'
+	@touch $@ .venv/.installed

@@ -1,0 +1,3 @@
+from pcbr.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,55 @@
+"""What the commands show. Data goes to stdout and all else to stderr, always as plain text."""
+
+import io
+import logging
+import sys
+from collections.abc import Iterable, Sequence
+from typing import NoReturn
+
+from tqdm import tqdm
+
+from pcbr.core.text import printable
+
+
+class _Formatter(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return printable(super().formatMessage(record))
+
+
+def set_up(log_format: str = "pcbr: %(message)s") -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(log_format))
+    logger = logging.getLogger("pcbr")
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(logging.INFO)
+
+
+def set_up_for_a_server() -> None:
+    set_up("%(asctime)s %(levelname)s %(message)s")
+
+
+def say(text: str) -> None:
+    print(printable(text), file=sys.stderr)
+
+
+def table(rows: Iterable[Sequence[str]], align: str = "") -> str:
+    """`align` has a `<` or `>` for each column; the default is `<`."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    sides = align.ljust(len(widths), "<")
+    return "\n".join("  ".join(map("{:{}{}}".format, row, sides, widths)).rstrip() for row in cells)
+
+
+def progress_bar(label: str, total: int | None = None) -> "tqdm[NoReturn]":
+    """Counts bytes. It shows on a terminal only, and leaves no trace."""
+    return tqdm(
+        desc=label,
+        total=total,
+        unit="B",
+        unit_scale=True,
+        unit_divisor=1024,
+        leave=False,
+        disable=None,
+    )

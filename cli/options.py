@@ -1,0 +1,73 @@
+"""The kinds of value that options take, and options that the environment can set."""
+
+import os
+import re
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pcbr.core.errors import UsageError
+from pcbr.core.text import Address, parse_size
+
+_T = TypeVar("_T")
+
+
+def typed(parse: Callable[[str], _T]) -> Callable[[str], _T]:
+    """Keeps our own explanation, which argparse would replace by "invalid value"."""
+
+    def convert(text: str) -> _T:
+        try:
+            return parse(text)
+        except UsageError as error:
+            raise ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+size = typed(parse_size)
+address = typed(Address.parse)
+
+
+def path(text: str) -> Path:
+    if not text:
+        raise ArgumentTypeError("the path is empty")
+    return Path(os.path.expanduser(text))
+
+
+def number(text: str) -> int:
+    if not re.fullmatch(r"\+?([0-9]{1,3}(,[0-9]{3}){1,6}|[0-9](_?[0-9]){0,24})", text.strip()):
+        raise ArgumentTypeError(f"{text[:40]!r} is not a whole number of 0 or more")
+    return int(text.replace(",", ""))
+
+
+def positive(text: str) -> int:
+    if not (value := number(text)):
+        raise ArgumentTypeError("it must be at least 1")
+    return value
+
+
+def one_of(names: Sequence[str]) -> dict[str, Any]:
+    """Unlike `choices`, this also checks a default that came from the environment."""
+
+    def convert(text: str) -> str:
+        if text.strip().lower() not in names:
+            raise ArgumentTypeError(f"{text!r} is not one of {', '.join(names)}")
+        return text.strip().lower()
+
+    return {"type": convert, "metavar": "|".join(names)}
+
+
+def setting(parser: ArgumentParser, flag: str, help: str, **details: Any) -> None:
+    """An option whose default comes from the environment: --some-flag from PCBR_SOME_FLAG."""
+    variable = "PCBR_" + flag.removeprefix("--").replace("-", "_").upper()
+    if value := os.environ.get(variable, "").strip():
+        switch = details.get("action") == "store_true"
+        details["default"] = _switch(variable, value) if switch else value
+    parser.add_argument(flag, help=f"{help} [{variable}]", **details)
+
+
+def _switch(variable: str, value: str) -> bool:
+    if value.lower() not in ("1", "true", "yes", "on", "0", "false", "no", "off"):
+        raise UsageError(f"{variable} must be 1 or 0, not {value!r}")
+    return value.lower() in ("1", "true", "yes", "on")

@@ -19,6 +19,7 @@ from pcbr.core.verify import BlockCheck
 
 _CALL_ANSWER_BYTES = 64 << 20  # past this, planning the next call overlaps the transfer
 _CALLS_IN_FLIGHT = 2
+_DECODE_BYTES = 256 << 10  # of each answer at a time, so that decoding stays in the cache
 
 
 class Observer:
@@ -126,7 +127,7 @@ class Exchange:
         for (retrieval, step), size in zip(call.steps, call.sizes, strict=True):
             columns = len(step.columns)
             column_bytes = size // columns
-            at_once = max(1, wire.PIECE_BYTES // column_bytes)
+            at_once = max(1, _DECODE_BYTES // column_bytes)
             for first in range(0, columns, at_once):
                 count = min(at_once, columns - first)
                 answers = [

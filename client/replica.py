@@ -21,6 +21,9 @@ _GRPC_OPTIONS = (
     ("grpc.enable_retries", 0),  # a query is sent once
     ("grpc.service_config_disable_resolution", 1),  # DNS must not change that
     ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.http2.bdp_probe", 0),  # with a fixed window, a server cannot make us buffer more
+    ("grpc.http2.lookahead_bytes", 8 << 20),
+    ("grpc.http2.max_frame_size", 4 << 20),
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 1000),
 )
@@ -71,7 +74,8 @@ class Replica:
         """Memory grows only as bytes arrive, and never past the size in the manifest."""
         call = _start(self._get_table, wire.encode_table_request(dataset_id, table.name))
         content = bytearray()
-        with closing(self._stream(call, map(wire.decode_table_piece, call))) as stream:
+        pieces = (memoryview(wire.decode_table_piece(response)) for response in call)
+        with closing(self._stream(call, pieces)) as stream:
             for piece in stream.pieces:
                 content += piece
                 if len(content) > table.size:
@@ -84,8 +88,8 @@ class Replica:
         call = _start(self._retrieve, request)
         return self._stream(call, wire.decode_answers(call, answer_sizes))
 
-    def _stream(self, call: Any, pieces: Iterator[bytes]) -> "Stream":
-        def checked() -> Iterator[bytes]:
+    def _stream(self, call: Any, pieces: Iterator[memoryview]) -> "Stream":
+        def checked() -> Iterator[memoryview]:
             watch = self._watchdog.watch(call.cancel)
             with self._blame(lambda: watch.expired):
                 yield from watch.guard(pieces)
@@ -121,7 +125,7 @@ class Replica:
 class Stream:
     """The bytes of one call's answers, which are known to have exactly the expected length."""
 
-    def __init__(self, pieces: Iterator[bytes], cancel: Callable[[], object]) -> None:
+    def __init__(self, pieces: Iterator[memoryview], cancel: Callable[[], object]) -> None:
         self.pieces, self.close = pieces, cancel
         self._rest: Bytes = np.empty(0, np.uint8)
 

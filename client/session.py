@@ -51,7 +51,7 @@ class Session:
         """One batch of spans, all of one block length, in memory."""
         blocks = [MemoryBlock(span.block_length, self.geometry.message_bytes) for span in spans]
         self._exchange(spans, blocks, observer)
-        return [blocks.pop().kept(span) for span in reversed(spans)][::-1]
+        return [block.take(span) for block, span in zip(blocks, spans, strict=True)]
 
     def fetch_many(
         self, spans: Iterable[Span], block_length: int, observer: Observer = _UNOBSERVED
@@ -82,7 +82,7 @@ class Session:
         with TemporaryFile(dir=scratch) as file:
             block = FileBlock(file, self.geometry.message_bytes)
             self._exchange([span], [block], observer)
-            yield from block.kept(span)
+            yield from block.pieces(span)
 
     def _exchange(self, spans: Sequence[Span], blocks: Sequence[Block], observer: Observer) -> None:
         def attempt(team: Team) -> None:

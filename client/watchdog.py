@@ -22,7 +22,7 @@ class Watch:
             self.expired = True
             self._cancel()
 
-    def guard(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
+    def guard(self, pieces: Iterator[memoryview]) -> Iterator[memoryview]:
         patience, received = self._timeout, 0
         while True:
             self._deadline = monotonic() + patience

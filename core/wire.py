@@ -5,6 +5,7 @@ Every `decode_` function takes untrusted bytes, and returns a valid value or rai
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from google.protobuf.message import DecodeError, Message
 
 from pcbr.core import digits as packing
 from pcbr.core.errors import MalformedError
+from pcbr.core.framing import field_head, fields
 from pcbr.core.geometry import MAX_SERVERS
 from pcbr.core.manifest import Manifest, TableName
 from pcbr.core.query import MAX_SUBPACKETS, Query, SelectionQuery, SparseQuery, number_bytes
@@ -22,6 +24,7 @@ PIECE_BYTES = 1 << 20  # well under the 4 MiB that a stock gRPC client accepts
 MAX_REQUEST_BYTES = 16 << 20  # twice the largest selection
 MAX_QUERIES = 1024  # four full passes; more in one call would gain nothing
 
+_SPARE_FIELDS = 64  # room for the fields of later versions
 _TABLES: dict[TableName, pb.Table.ValueType] = {
     "digests": pb.TABLE_DIGESTS,
     "index": pb.TABLE_INDEX,
@@ -122,7 +125,8 @@ class Request:
 
     def __init__(self, serialized: bytes) -> None:
         # Parsing would turn 16 MiB of empty queries into hundreds of MiB, so count them first.
-        if _count_fields(serialized, 2 * MAX_QUERIES) < 2 * MAX_QUERIES:
+        outer = fields(memoryview(serialized), "RetrieveRequest")
+        if not next(islice(outer, MAX_QUERIES + _SPARE_FIELDS, None), None):
             self._message = _parse(pb.RetrieveRequest, serialized)
             if 1 <= len(self._message.queries) <= MAX_QUERIES:
                 self.dataset_id = self._message.dataset_id.hex()
@@ -137,33 +141,6 @@ class Request:
             except MalformedError as error:
                 raise MalformedError(f"query {number}: {error}") from None
         return queries
-
-
-def _count_fields(serialized: bytes, limit: int) -> int:
-    position = 0
-
-    def varint() -> int:
-        nonlocal position
-        value = 0
-        for shift, byte in enumerate(serialized[position : position + 10]):
-            value |= (byte & 127) << 7 * shift
-            if byte < 128:
-                position += shift + 1
-                return value
-        raise MalformedError("the bytes are not a RetrieveRequest")
-
-    for count in range(limit):
-        if position >= len(serialized):
-            return count
-        match varint() & 7:
-            case 0:
-                varint()
-            case 2:
-                length = varint()
-                position += length
-            case wire_type:
-                position += {1: 8, 5: 4}.get(wire_type, 0)
-    return limit
 
 
 def _decode_query(query: pb.Query, messages: int) -> Query:
@@ -217,40 +194,50 @@ def _decode_sparse(matrix: pb.Sparse, subpackets: int, messages: int) -> SparseQ
 
 
 def encode_pieces(pieces: Iterable[Piece]) -> bytes:
-    """A RetrieveResponse, framed by hand: protobuf would copy the data three times, not once."""
     parts: list[bytes | memoryview] = []
     for query, offset, data in pieces:
         head = pb.Answer(query=query, offset=offset).SerializeToString()
-        head += _field_head(pb.Answer.DATA_FIELD_NUMBER, len(data))
-        parts += _field_head(pb.RetrieveResponse.ANSWERS_FIELD_NUMBER, len(head) + len(data)), head
+        head += field_head(pb.Answer.DATA_FIELD_NUMBER, len(data))
+        parts += field_head(pb.RetrieveResponse.ANSWERS_FIELD_NUMBER, len(head) + len(data)), head
         parts.append(data)
     return b"".join(parts)
 
 
-def _field_head(number: int, length: int) -> bytes:
-    head = [number << 3 | 2]
-    while length >= 128:
-        head.append(length & 127 | 128)
-        length >>= 7
-    return bytes([*head, length])
+def _decode_pieces(serialized: bytes) -> Iterator[tuple[object, object, memoryview]]:
+    """Like any protobuf parser it skips unknown fields, though only a few for each piece."""
+    spare = _SPARE_FIELDS
+    for number, answer in fields(memoryview(serialized), "RetrieveResponse"):
+        spare -= 1
+        if number == pb.RetrieveResponse.ANSWERS_FIELD_NUMBER and isinstance(answer, memoryview):
+            values, spare = (
+                dict(islice(fields(answer, "RetrieveResponse"), _SPARE_FIELDS)),
+                _SPARE_FIELDS,
+            )
+            data = values.get(pb.Answer.DATA_FIELD_NUMBER)
+            yield (
+                values.get(pb.Answer.QUERY_FIELD_NUMBER, 0),
+                values.get(pb.Answer.OFFSET_FIELD_NUMBER, 0),
+                data if isinstance(data, memoryview) else memoryview(b""),
+            )
+        elif not spare:
+            raise MalformedError("a response holds too many unknown fields")
 
 
-def decode_answers(responses: Iterable[bytes], sizes: Sequence[int]) -> Iterator[bytes]:
+def decode_answers(responses: Iterable[bytes], sizes: Sequence[int]) -> Iterator[memoryview]:
     """The bytes of answers of the given sizes, refusing any gap, overlap, excess or shortfall."""
     query = offset = 0
     for serialized in responses:
-        answers = _parse(pb.RetrieveResponse, serialized).answers
-        if not answers:
-            raise MalformedError("a response holds no piece")
-        for answer in answers:
-            data = answer.data
+        data = None
+        for piece_query, piece_offset, data in _decode_pieces(serialized):
             if query == len(sizes) or len(data) > sizes[query] - offset:
                 raise MalformedError("an answer is too long")
-            if (answer.query, answer.offset) != (query, offset) or not data:
+            if (piece_query, piece_offset) != (query, offset) or not data:
                 raise MalformedError("a piece is empty or out of order")
             offset += len(data)
             if offset == sizes[query]:
                 query, offset = query + 1, 0
             yield data
+        if data is None:
+            raise MalformedError("a response holds no piece")
     if query != len(sizes):
         raise MalformedError("an answer is too short")

@@ -37,6 +37,11 @@ def instruction_sets() -> list[str]:
     return names
 
 
+def scan(data: Bytes) -> int:
+    """One single-threaded streaming read: the yardstick of the benchmarks."""
+    return _native.scan(data, len(instruction_sets()) - 1) if BUILT else int(data.max())
+
+
 class NativeBackend(Kernels):
     def __init__(
         self, data: Bytes, threads: int, isa: str | None = None, method: Method = Method.BEST

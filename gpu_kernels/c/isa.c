@@ -48,10 +48,10 @@ INLINE void prefetch_step(struct prefetcher *ahead) {
 #include "gfni.h"
 
 static const struct isa isas[] = {
-    {"sse2", add_rows_baseline, add_panel_baseline, extract_baseline, 2.0, 0.09},
-    {"avx2", add_rows_avx2, add_panel_avx2, extract_avx2, 1.6, 0.045},
-    {"avx512", add_rows_avx512, add_panel_avx512, extract_avx512, 1.4, 0.025},
-    {"gfni", add_rows_avx512, add_panel_gfni, extract_gfni, 1.2, 0.012},
+    {"sse2", scan_baseline, add_rows_baseline, add_panel_baseline, extract_baseline, 2.0, 0.09},
+    {"avx2", scan_avx2, add_rows_avx2, add_panel_avx2, extract_avx2, 1.6, 0.045},
+    {"avx512", scan_avx512, add_rows_avx512, add_panel_avx512, extract_avx512, 1.4, 0.025},
+    {"gfni", scan_avx512, add_rows_avx512, add_panel_gfni, extract_gfni, 1.2, 0.012},
 };
 
 static size_t supported(void) {
@@ -67,7 +67,7 @@ static size_t supported(void) {
 #endif
 
 static const struct isa isas[] = {
-    {BASELINE, add_rows_baseline, add_panel_baseline, extract_baseline, 2.0, 0.09},
+    {BASELINE, scan_baseline, add_rows_baseline, add_panel_baseline, extract_baseline, 2.0, 0.09},
 };
 
 static size_t supported(void) { return 1; }

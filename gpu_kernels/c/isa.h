@@ -23,6 +23,8 @@ struct panel {
 
 struct isa {
     const char *name;
+    /* The XOR of the words of all whole 64-byte lines: the yardstick of the benchmarks. */
+    uint64_t (*scan)(const uint8_t *data, size_t bytes);
     /* sum ^= rows[0] ^ ... ^ rows[count - 1] */
     void (*add_rows)(uint8_t *sum, const uint8_t **rows, size_t count, size_t bytes);
     /* Adds a panel to the sums of all queries, which are laid out as the kernel likes, and

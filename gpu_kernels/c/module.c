@@ -48,6 +48,15 @@ static PyObject *multiply_sparse(PyObject *Py_UNUSED(module), PyObject *argument
     return finish(failed, buffers, 4);
 }
 
+static PyObject *scan(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer data;
+    Py_ssize_t isa;
+    if (!PyArg_ParseTuple(arguments, "y*n", &data, &isa)) return NULL;
+    uint64_t word = pcbr_scan((size_t)isa, data.buf, (size_t)data.len);
+    PyBuffer_Release(&data);
+    return PyLong_FromUnsignedLongLong(word);
+}
+
 static PyObject *isa_name(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Py_ssize_t isa;
     if (!PyArg_ParseTuple(arguments, "n", &isa)) return NULL;
@@ -57,6 +66,7 @@ static PyObject *isa_name(PyObject *Py_UNUSED(module), PyObject *arguments) {
 static PyMethodDef methods[] = {
     {"multiply_selection", multiply_selection, METH_VARARGS, NULL},
     {"multiply_sparse", multiply_sparse, METH_VARARGS, NULL},
+    {"scan", scan, METH_VARARGS, NULL},
     {"isa_name", isa_name, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

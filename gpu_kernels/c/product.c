@@ -232,3 +232,7 @@ int pcbr_select(struct product product, struct selection selection) {
 }
 
 const char *pcbr_isa_name(size_t isa) { return pcbr_isa(isa) ? pcbr_isa(isa)->name : NULL; }
+
+uint64_t pcbr_scan(size_t isa, const uint8_t *data, size_t bytes) {
+    return pcbr_isa(isa)->scan(data, bytes);
+}

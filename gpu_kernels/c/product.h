@@ -34,6 +34,9 @@ struct sparse {
 /* The name of instruction set `isa`, or NULL past the best that this CPU runs. */
 const char *pcbr_isa_name(size_t isa);
 
+/* One streaming read, whose result only proves that it happened. */
+uint64_t pcbr_scan(size_t isa, const uint8_t *data, size_t bytes);
+
 /* Both return 0, or -1 when out of memory. */
 int pcbr_select(struct product product, struct selection selection);
 int pcbr_sparse(struct product product, struct sparse sparse);

@@ -29,6 +29,16 @@ TARGET static void NAMED(add_rows)(uint8_t *sum, const uint8_t **rows, size_t co
     if (count & 1) NAMED(add_some)(sum, rows + count - 1, NULL, 1, bytes);
 }
 
+TARGET static uint64_t NAMED(scan)(const uint8_t *data, size_t bytes) {
+    vector total = {0};
+    for (size_t at = 0; at + 64 <= bytes; at += 64)
+        UNROLL for (size_t lane = 0; lane < 64; lane += VECTOR_BYTES)
+            total ^= *(const vector *)(data + at + lane);
+    uint64_t word = 0;
+    for (size_t i = 0; i < VECTOR_BYTES / 8; i++) word ^= total[i];
+    return word;
+}
+
 /* All 16 sums of one block of four rows. */
 TARGET INLINE void NAMED(tabulate)(vector table[16][LANES], const uint8_t *const *rows, size_t at,
                                    size_t bytes) {

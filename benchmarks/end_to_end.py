@@ -1,0 +1,65 @@
+"""Whole retrievals, with the servers and the client on this machine."""
+
+from collections.abc import Callable
+from functools import partial
+from random import randrange
+
+from common import GIB, KIB, MIB, random_dataset, report
+from plain_download import plain_download
+
+from pcbr.cli.processes import local_servers
+from pcbr.client import Client
+from pcbr.gpu_kernels.measure import interleaved
+from pcbr.gpu_kernels.native import scan
+from pcbr.services.dataset import Dataset
+
+BATCHES = 1, 64, 256
+
+
+def batches(dataset: Dataset, client: Client, count: int) -> list[str]:
+    data = dataset.data
+    tasks: dict[int, Callable[[], object]] = {0: partial(scan, data)}
+    for size in BATCHES:
+        starts = [randrange(len(data) - count + 1) for _ in range(size)]
+        tasks[size] = partial(client.retrieve_many, starts, count)
+        assert tasks[size]() == [data[start : start + count].tobytes() for start in starts]
+    seconds = interleaved(tasks, 11)
+    return [*(f"{seconds[size] / seconds[0]:.2f}" for size in BATCHES), f"{seconds[0] * 1e3:.0f}"]
+
+
+def ranges(dataset: Dataset, client: Client) -> None:
+    start = 3 * 8192  # half of this block wraps around, which is the most to reorder
+    small, large = partial(client.read, 12345678, 64 * KIB), partial(client.retrieve, start, 16384)
+    with plain_download(dataset.path) as download:
+        assert small() == dataset.data.reshape(-1)[12345678:][: 64 * KIB].tobytes()
+        assert large() == dataset.data[start:][:16384].tobytes()
+        assert download(256 * MIB) == 256 * MIB
+        quick = interleaved({"ours": small, "yardstick": partial(scan, dataset.data)}, 31)
+        slow = interleaved({"ours": large, "yardstick": partial(download, 256 * MIB)}, 7)
+    rows = [("", "ms", "yardstick ms", "ratio")]
+    for label, seconds in ("64 KiB, by a scan", quick), ("256 MiB, by a plain download", slow):
+        ours, yardstick = seconds.values()
+        rows.append(
+            (label, f"{ours * 1e3:.0f}", f"{yardstick * 1e3:.0f}", f"{ours / yardstick:.2f}")
+        )
+    report("One retrieval", rows)
+
+
+def main() -> None:
+    rows = [["message, servers, block", *map(str, BATCHES), "scan ms"]]
+    for message_bytes, count, lengths in (16, 2, [1, 4]), (16, 3, [1]), (4, 2, [1]), (1024, 2, [1]):
+        with (
+            random_dataset(GIB, message_bytes * KIB) as dataset,
+            local_servers(dataset.path, count) as servers,
+            Client([server.address for server in servers]) as client,
+        ):
+            if (message_bytes, count) == (16, 2):
+                ranges(dataset, client)
+            for length in lengths:
+                label = f"{message_bytes} KiB, {count}, {length}"
+                rows.append([label, *batches(dataset, client, length)])
+    report("retrieve_many on 1 GiB, in scans, by batch size", rows)
+
+
+if __name__ == "__main__":
+    main()

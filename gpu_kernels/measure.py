@@ -1,0 +1,69 @@
+"""What `pcbr bench` and the benchmarks share: test data, checked answers and fair timing."""
+
+import os
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from statistics import median
+from time import perf_counter
+from typing import TypeVar
+
+import numpy as np
+
+from pcbr.core import digits as packing
+from pcbr.core.errors import BackendError
+from pcbr.core.geometry import Bytes, ceil_div
+from pcbr.core.query import SelectionQuery, row_bytes
+from pcbr.core.randomness import Randomness
+from pcbr.gpu_kernels.backend import Backend
+
+_K = TypeVar("_K", bound=Hashable)
+
+
+def random_messages(messages: int, message_bytes: int) -> Bytes:
+    """Test data, which hides nothing, so it may come from NumPy's generator."""
+    size = messages * message_bytes
+    words = np.random.default_rng().integers(
+        0, 1 << 64, ceil_div(size + os.sysconf("SC_PAGESIZE"), 8), np.uint64
+    )
+    skip = -words.ctypes.data % os.sysconf("SC_PAGESIZE")  # begin on a page, as a mapped file does
+    data: Bytes = words.view(np.uint8)
+    return data[skip : skip + size].reshape(messages, message_bytes)
+
+
+def random_queries(
+    count: int, messages: int, servers: int, block_length: int
+) -> list[SelectionQuery]:
+    """What one server gets from clients that use `compact`."""
+    draw = Randomness().digits
+    return [
+        SelectionQuery(servers - 1, block_length, 0, block_length, draw(servers, messages))
+        for _ in range(count)
+    ]
+
+
+def check_answers(backend: Backend, data: Bytes, queries: Sequence[SelectionQuery]) -> None:
+    """Works out some byte positions of every row of every answer, with no kernel's code."""
+    (messages, message_bytes), first = data.shape, queries[0]
+    width, fold = row_bytes(first, message_bytes), first.block_length
+    positions = np.unique(np.linspace(0, width - 1, 16).astype(np.int64))
+    terms = np.zeros((ceil_div(messages, fold) * fold, first.subpackets + 1, len(positions)), "u1")
+    for j in range(first.subpackets):
+        stored = positions[j * width + positions < message_bytes]
+        terms[:messages, j + 1, : len(stored)] = data[:, j * width + stored]
+    rows, digits = np.arange(len(terms)) * (first.subpackets + 1), np.zeros(len(terms), np.uint8)
+    for query, answer in zip(queries, backend.answer(queries), strict=True):
+        digits[:messages] = packing.unpack(query.digits, query.width, 0, messages)
+        chosen = terms.reshape(-1, len(positions)).take(rows + digits, axis=0)
+        expected = np.bitwise_xor.reduce(chosen.reshape(-1, fold, len(positions)))
+        if not np.array_equal(answer[:, positions], expected):
+            raise BackendError(f"the {backend.name} back end answered wrongly; do not serve on it")
+
+
+def interleaved(tasks: Mapping[_K, Callable[[], object]], rounds: int) -> dict[_K, float]:
+    """Each task's median seconds. They take turns, so a noisy moment does not favour any."""
+    times: dict[_K, list[float]] = {key: [] for key in tasks}
+    for _ in range(rounds):
+        for key, task in tasks.items():
+            began = perf_counter()
+            task()
+            times[key].append(perf_counter() - began)
+    return {key: median(seconds) for key, seconds in times.items()}

@@ -6,7 +6,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard gpu_kernels/c/*)
 PACKAGES := core gpu_kernels services client cli
 PROTO_OUT ?= proto
 
-.PHONY: install demo test check typing format proto bench clean
+.PHONY: install demo test test-extended check typing format proto bench clean
 
 install: .venv/.installed
 
@@ -41,6 +41,15 @@ proto: .venv/.dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
 	  --python_out=$(PROTO_OUT) --grpc_python_out=$(PROTO_OUT) \
 	  --mypy_out=quiet:$(PROTO_OUT) --mypy_grpc_out=quiet:$(PROTO_OUT) pcbr/v1/pcbr.proto
+
+# The tests that need system packages too; .ci/run lists them.
+test-extended: .venv/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/extended $(ARGS)
+
+BENCHMARKS ?= kernels end_to_end memory
+bench: install
+	@mkdir -p build
+	@for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 
 clean:
 	rm -rf .venv build dist *.egg-info gpu_kernels/*.so

@@ -1,8 +1,12 @@
 """Whole retrievals, with the servers and the client on this machine."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from random import randrange
+from statistics import median
+from time import perf_counter
 
 from common import GIB, KIB, MIB, random_dataset, report
 from plain_download import plain_download
@@ -23,7 +27,7 @@ def batches(dataset: Dataset, client: Client, count: int) -> list[str]:
         starts = [randrange(len(data) - count + 1) for _ in range(size)]
         tasks[size] = partial(client.retrieve_many, starts, count)
         assert tasks[size]() == [data[start : start + count].tobytes() for start in starts]
-    seconds = interleaved(tasks, 11)
+    seconds = interleaved(tasks, 7)
     return [*(f"{seconds[size] / seconds[0]:.2f}" for size in BATCHES), f"{seconds[0] * 1e3:.0f}"]
 
 
@@ -45,6 +49,30 @@ def ranges(dataset: Dataset, client: Client) -> None:
     report("One retrieval", rows)
 
 
+def crowd(addresses: list[str], clients: int, seconds: float = 4) -> float:
+    """Retrievals a second from separate clients, each with its connections and one at a time."""
+
+    def work(client: Client) -> int:
+        done = 0
+        while perf_counter() < began + seconds:
+            client.retrieve(randrange(client.info.messages), 1)
+            done += 1
+        return done
+
+    with ExitStack() as stack, ThreadPoolExecutor(clients) as pool:
+        everybody = [stack.enter_context(Client(addresses)) for _ in range(clients)]
+        list(pool.map(lambda client: client.retrieve(0, 1), everybody))
+        began = perf_counter()
+        return sum(pool.map(work, everybody)) / (perf_counter() - began)
+
+
+def concurrency(addresses: list[str]) -> None:
+    rounds = [(crowd(addresses, 1), crowd(addresses, 64)) for _ in range(3)]
+    one, many = map(median, zip(*rounds, strict=True))
+    rows = [("1 client", "64 clients", "ratio"), (f"{one:.0f}", f"{many:.0f}", f"{many / one:.1f}")]
+    report("Retrievals a second", rows)
+
+
 def main() -> None:
     rows = [["message, servers, block", *map(str, BATCHES), "scan ms"]]
     for message_bytes, count, lengths in (16, 2, [1, 4]), (16, 3, [1]), (4, 2, [1]), (1024, 2, [1]):
@@ -55,6 +83,7 @@ def main() -> None:
         ):
             if (message_bytes, count) == (16, 2):
                 ranges(dataset, client)
+                concurrency([server.address for server in servers])
             for length in lengths:
                 label = f"{message_bytes} KiB, {count}, {length}"
                 rows.append([label, *batches(dataset, client, length)])

@@ -16,7 +16,7 @@ class Account(Observer):
         self._bar = display.progress_bar("retrieving", 0)
         self._lock = threading.Lock()
         self._scheme: Scheme | None = None
-        self._uploaded = self._downloaded = self._expected = 0
+        self._uploaded = self._downloaded = self._expected = self._blocks = 0
 
     def planned(self, scheme: Scheme, retrievals: int) -> None:
         with self._lock:
@@ -33,13 +33,17 @@ class Account(Observer):
             self._downloaded += answer_bytes
             self._bar.update(answer_bytes)
 
+    def verified(self, retrievals: int) -> None:
+        with self._lock:
+            self._blocks += retrievals
+
     def close(self) -> None:
         self._bar.close()
 
-    def summary(self, blocks: int = 1) -> str:
+    def summary(self) -> str:
         if not (scheme := self._scheme):
             return "nothing sent"
-        rate = blocks * scheme.block_length * scheme.message_bytes / self._downloaded
+        rate = self._blocks * scheme.block_length * scheme.message_bytes / self._downloaded
         bound = rate_estimate(scheme.servers, scheme.messages, scheme.block_length)
         return (
             f"{scheme.name} on {scheme.servers} servers, {format_size(self._uploaded)} up, "

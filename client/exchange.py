@@ -34,6 +34,9 @@ class Observer:
     def received(self, answer_bytes: int) -> None:
         pass
 
+    def verified(self, retrievals: int) -> None:
+        pass
+
 
 @dataclass
 class _Retrieval:

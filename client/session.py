@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
 from tempfile import TemporaryFile
 
@@ -72,17 +72,19 @@ class Session:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def fetch_large(
-        self, span: Span, scratch: Path | None, observer: Observer = _UNOBSERVED
+    def stream(
+        self, spans: Iterable[Span], scratch: Path | None, observer: Observer = _UNOBSERVED
     ) -> Iterator[bytes]:
-        """One span of any size, in pieces, through a nameless file in the folder `scratch`."""
-        if span.block_length * self.geometry.message_bytes <= BATCH_BYTES:
-            yield from self.fetch([span], observer)
-            return
-        with TemporaryFile(dir=scratch) as file:
-            block = FileBlock(file, self.geometry.message_bytes)
-            self._exchange([span], [block], observer)
-            yield from block.pieces(span)
+        """Spans of any size, in pieces. Large ones wait in a nameless file in `scratch`."""
+        for block_length, alike in groupby(spans, lambda span: span.block_length):
+            if block_length * self.geometry.message_bytes <= BATCH_BYTES:
+                yield from self.fetch_many(alike, block_length, observer)
+                continue
+            for span in alike:
+                with TemporaryFile(dir=scratch) as file:
+                    block = FileBlock(file, self.geometry.message_bytes)
+                    self._exchange([span], [block], observer)
+                    yield from block.pieces(span)
 
     def _exchange(self, spans: Sequence[Span], blocks: Sequence[Block], observer: Observer) -> None:
         def attempt(team: Team) -> None:
@@ -92,6 +94,7 @@ class Session:
 
         name, digests = self.connection.scheme, self._table("digests")
         self.roster.run(self.manifest.id, attempt)
+        observer.verified(len(spans))
 
     def _table(self, name: TableName) -> memoryview:
         """Both are fetched together, so that no server learns whether names are being used."""

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pcbr.core.errors import MalformedError
 
 _VARINT, _DELIMITED = 0, 2
-_FIXED_BYTES = {1: 8, 5: 4}
+_FIXED_BYTES = {1: 8, 5: 4, 3: 0, 4: 0}  # 3 and 4 open and close a group
 
 
 def field_head(number: int, length: int) -> bytes:

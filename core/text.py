@@ -1,5 +1,6 @@
 """Sizes and addresses as people type them, and text that is safe to show."""
 
+import codecs
 import ipaddress
 import re
 from dataclasses import dataclass
@@ -25,6 +26,15 @@ def parse_size(text: str) -> int:
     if size.denominator != 1:
         raise UsageError(f"{text!r} is not a whole number of bytes; try {round(size)}")
     return int(size)
+
+
+def decode_text(stored: bytes) -> str:
+    """A text file as editors save it: UTF-8, or UTF-16 or UTF-32 with a byte-order mark."""
+    if stored.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return stored.decode("utf-32")
+    if stored.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return stored.decode("utf-16")
+    return stored.decode("utf-8-sig")
 
 
 def format_size(size: float) -> str:

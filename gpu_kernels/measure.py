@@ -1,5 +1,6 @@
 """What `pcbr bench` and the benchmarks share: test data, checked answers and fair timing."""
 
+import mmap
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from statistics import median
@@ -18,15 +19,16 @@ from pcbr.gpu_kernels.backend import Backend
 _K = TypeVar("_K", bound=Hashable)
 
 
+def memory_bytes() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
+
+
 def random_messages(messages: int, message_bytes: int) -> Bytes:
     """Test data, which hides nothing, so it may come from NumPy's generator."""
     size = messages * message_bytes
-    words = np.random.default_rng().integers(
-        0, 1 << 64, ceil_div(size + os.sysconf("SC_PAGESIZE"), 8), np.uint64
-    )
-    skip = -words.ctypes.data % os.sysconf("SC_PAGESIZE")  # begin on a page, as a mapped file does
-    data: Bytes = words.view(np.uint8)
-    return data[skip : skip + size].reshape(messages, message_bytes)
+    words = np.random.default_rng().integers(0, 1 << 64, (size + mmap.PAGESIZE) // 8 + 1, np.uint64)
+    data: Bytes = words.view(np.uint8)[-words.ctypes.data % mmap.PAGESIZE :]  # aligned like a file
+    return data[:size].reshape(messages, message_bytes)
 
 
 def random_queries(

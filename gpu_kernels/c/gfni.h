@@ -68,6 +68,6 @@ GFNI static void extract_gfni(uint8_t *out, const uint8_t *sums, size_t first, s
         __m512i v[8];
         UNROLL for (int i = 0; i < 8; i++) v[i] = ((const __m512i *)(sums + at * queries))[first + i];
         interleave(v, 4);
-        UNROLL for (int q = 0; q < 8; q++) _mm512_store_si512(out + q * PANEL_BYTES + at, v[q]);
+        UNROLL for (int q = 0; q < 8; q++) _mm512_store_si512(out + q * STRIPE_BYTES + at, v[q]);
     }
 }

@@ -5,6 +5,7 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
+#define LOOPS(name) scan_##name, add_rows_##name, add_panel_##name, extract_##name
 
 /* Spreads the prefetching of a panel, row by row, over the work on the one before it. */
 struct prefetcher {
@@ -48,10 +49,10 @@ INLINE void prefetch_step(struct prefetcher *ahead) {
 #include "gfni.h"
 
 static const struct isa isas[] = {
-    {"sse2", scan_baseline, add_rows_baseline, add_panel_baseline, extract_baseline, 2.0, 0.09},
-    {"avx2", scan_avx2, add_rows_avx2, add_panel_avx2, extract_avx2, 1.6, 0.045},
-    {"avx512", scan_avx512, add_rows_avx512, add_panel_avx512, extract_avx512, 1.4, 0.025},
-    {"gfni", scan_avx512, add_rows_avx512, add_panel_gfni, extract_gfni, 1.2, 0.012},
+    {"sse2", LOOPS(baseline), TABLE_ROWS, STRIPE_BYTES, 2.8, 0.065},
+    {"avx2", LOOPS(avx2), TABLE_ROWS, STRIPE_BYTES, 2.3, 0.034},
+    {"avx512", LOOPS(avx512), TABLE_ROWS, STRIPE_BYTES, 1.8, 0.025},
+    {"gfni", scan_avx512, add_rows_avx512, add_panel_gfni, extract_gfni, PANEL_ROWS, 2048, 1.2, 0.012},
 };
 
 static size_t supported(void) {
@@ -67,7 +68,7 @@ static size_t supported(void) {
 #endif
 
 static const struct isa isas[] = {
-    {BASELINE, scan_baseline, add_rows_baseline, add_panel_baseline, extract_baseline, 2.0, 0.09},
+    {BASELINE, LOOPS(baseline), TABLE_ROWS, STRIPE_BYTES, 2.8, 0.065},
 };
 
 static size_t supported(void) { return 1; }

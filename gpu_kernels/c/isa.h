@@ -6,12 +6,12 @@
 #include <stdint.h>
 
 enum {
-    PANEL_ROWS = 64,      /* subpackets multiplied at once */
-    PANEL_QUERIES = 256,  /* queries that share a pass */
-    PANEL_BYTES = 2048,   /* so that a panel and all its sums stay in a 1 MiB L2 cache */
-    PANEL_BLOCK = 256,    /* sums are kept in whole blocks of at most this size */
-    QUERY_GROUP = 8,      /* and for whole groups of queries */
-    LOOKAHEAD = 8,        /* rows that add_rows prefetches past the ones it sums */
+    PANEL_ROWS = 64,     /* the most subpackets multiplied at once */
+    TABLE_ROWS = 32,     /* and as many as Four Russians takes, whose tables must fit the L1 cache */
+    PANEL_QUERIES = 256, /* queries that share a pass */
+    STRIPE_BYTES = 4096, /* the widest panel */
+    PANEL_BLOCK = 256,   /* sums are kept in whole blocks of at most this size */
+    QUERY_GROUP = 8,     /* and for whole groups of queries */
 };
 
 /* The same `bytes` of up to PANEL_ROWS subpackets, and which queries take each of them. */
@@ -30,8 +30,11 @@ struct isa {
     /* Adds a panel to the sums of all queries, which are laid out as the kernel likes, and
      * meanwhile prefetches the next panel. */
     void (*add_panel)(uint8_t *sums, const struct panel *panel, const struct panel *next);
-    /* Puts the sums of the QUERY_GROUP queries from `first` in order, PANEL_BYTES apart. */
+    /* Puts the sums of the QUERY_GROUP queries from `first` in order, STRIPE_BYTES apart. */
     void (*extract)(uint8_t *out, const uint8_t *sums, size_t first, size_t queries, size_t bytes);
+    /* The shape of its panels. Table look-ups are slow enough to hide sums that spill to the L3
+     * cache, so they take long runs of each row; GFNI keeps its sums in a 1 MiB L2 cache. */
+    size_t panel_rows, panel_bytes;
     /* What add_panel costs for one row, and for one row and query. Reading a row costs 1. */
     double row_cost, query_cost;
 };

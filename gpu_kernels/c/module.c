@@ -52,7 +52,10 @@ static PyObject *scan(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Py_buffer data;
     Py_ssize_t isa;
     if (!PyArg_ParseTuple(arguments, "y*n", &data, &isa)) return NULL;
-    uint64_t word = pcbr_scan((size_t)isa, data.buf, (size_t)data.len);
+    uint64_t word;
+    Py_BEGIN_ALLOW_THREADS
+    word = pcbr_scan((size_t)isa, data.buf, (size_t)data.len);
+    Py_END_ALLOW_THREADS
     PyBuffer_Release(&data);
     return PyLong_FromUnsignedLongLong(word);
 }

@@ -11,6 +11,8 @@
 enum {
     DIRECT_BYTES = 16384, /* the stripe of a direct sum, which stays in the L1 cache */
     QUEUE_ROWS = 256,
+    SPARE_BYTES = TABLE_ROWS * (STRIPE_BYTES + 64), /* for a gathered panel, or extracted sums */
+    CACHED_HEIGHT = 512, /* a direct tile of at most this many rows stays in the L3 cache */
 };
 
 struct batch {
@@ -150,7 +152,8 @@ static int make_planes(struct batch *batch) {
 static void fill_panel(struct panel *panel, const struct job *job, struct tile tile,
                        struct column *column, size_t j) {
     const struct batch *batch = job->query;
-    for (panel->groups = 0; panel->groups < PANEL_ROWS / 8 && column->first < column->end;) {
+    const size_t most = job->isa->panel_rows / 8;
+    for (panel->groups = 0; panel->groups < most && column->first < column->end;) {
         uint64_t takers[PANEL_QUERIES / 64][8] = {{0}};
         const uint8_t **rows = panel->rows + 8 * panel->groups;
         for (size_t r = 0; r < 8; r++, column->first += column->step) {
@@ -172,25 +175,35 @@ static void fill_panel(struct panel *panel, const struct job *job, struct tile t
     }
 }
 
+/* A tile's first panel was not prefetched. Memory delivers it several times faster row by row
+ * than as the kernels read it, across all rows, so it is copied. */
+static void gather_panel(struct panel *panel, uint8_t *room) {
+    for (size_t r = 0; r < 8 * panel->groups; r++, room += ceil_div(panel->bytes, 64) * 64 + 64)
+        panel->rows[r] = memcpy(room, panel->rows[r], panel->bytes);
+}
+
 static void shared_tile(struct job *job, struct tile tile, uint8_t *scratch) {
     size_t queries = ceil_div(job->answers, QUERY_GROUP) * QUERY_GROUP;
-    uint8_t *sums = scratch + QUERY_GROUP * PANEL_BYTES;
+    uint8_t *sums = scratch + SPARE_BYTES;
     memset(sums, 0, queries * ceil_div(tile.bytes, PANEL_BLOCK) * PANEL_BLOCK);
 
+    static const struct panel none;
     struct panel panels[2], *panel = NULL, *next = panels;
     for (size_t j = 0; j < job->product.subpackets && stored_bytes(job, tile, j); j++)
         for (struct column column = column_of(job, tile); column.first < column.end;) {
             next->queries = queries, next->bytes = stored_bytes(job, tile, j);
             fill_panel(next, job, tile, &column, j);
-            if (panel) job->isa->add_panel(sums, panel, next);
+            if (panel)
+                job->isa->add_panel(sums, panel, next);
+            else
+                gather_panel(next, scratch);
             panel = next, next = panels + (next == panels);
         }
-    next->groups = next->bytes = 0;
-    if (panel) job->isa->add_panel(sums, panel, next);
+    if (panel) job->isa->add_panel(sums, panel, &none);
 
     for (size_t query = 0; query < job->answers; query++) {
         if (query % QUERY_GROUP == 0) job->isa->extract(scratch, sums, query, queries, tile.bytes);
-        emit(job, tile, query, scratch + query % QUERY_GROUP * PANEL_BYTES);
+        emit(job, tile, query, scratch + query % QUERY_GROUP * STRIPE_BYTES);
     }
 }
 
@@ -200,8 +213,10 @@ static int sharing_pays(const struct product *product, size_t height, size_t que
     double subpackets = (double)product->subpackets;
     double padded = (double)(ceil_div(queries, QUERY_GROUP) * QUERY_GROUP);
     double direct = (double)(queries * height) * subpackets / (subpackets + 1);
+    if (height <= CACHED_HEIGHT) direct *= 0.6;
     double rows = (double)(ceil_div(height, 8) * 8) * subpackets;
-    return rows * (isa->row_cost + padded * isa->query_cost) + padded < direct;
+    double gathered = (double)least(height, isa->panel_rows);
+    return rows * (isa->row_cost + padded * isa->query_cost) + gathered + padded < direct;
 }
 
 int pcbr_select(struct product product, struct selection selection) {
@@ -219,8 +234,8 @@ int pcbr_select(struct product product, struct selection selection) {
         if (selection.method == METHOD_SHARED ||
             (selection.method == METHOD_BEST && sharing_pays(&product, height, count))) {
             if (make_planes(&batch)) return -1;
-            job.run_tile = shared_tile, job.stripe_bytes = PANEL_BYTES;
-            job.scratch_bytes = (count + 2 * QUERY_GROUP) * PANEL_BYTES;
+            job.run_tile = shared_tile, job.stripe_bytes = pcbr_isa(product.isa)->panel_bytes;
+            job.scratch_bytes = SPARE_BYTES + (count + QUERY_GROUP) * job.stripe_bytes;
         }
         int failed = run_job(&job);
         free(batch.planes), batch.planes = NULL;

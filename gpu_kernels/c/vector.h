@@ -2,13 +2,13 @@
 
 #define vector NAMED(vector)
 #define LANES (BLOCK_BYTES / VECTOR_BYTES)
-#define TABLES (2048 / BLOCK_BYTES) /* 32 KiB of tables, to stay in the L1 cache */
+#define TABLES (TABLE_ROWS / 4)
 
 typedef uint64_t vector __attribute__((vector_size(VECTOR_BYTES), aligned(1), may_alias));
 
 TARGET INLINE void NAMED(add_some)(uint8_t *sum, const uint8_t **rows, const uint8_t **next,
                                    const size_t count, size_t bytes) {
-    const uint8_t *row[LOOKAHEAD];
+    const uint8_t *row[4];
     UNROLL for (size_t r = 0; r < count; r++) row[r] = rows[r];
     size_t at = 0;
     for (; at + 64 <= bytes; at += 64) {
@@ -57,40 +57,47 @@ TARGET INLINE void NAMED(tabulate)(vector table[16][LANES], const uint8_t *const
     }
 }
 
+/* Adds to the sums of four queries their entries of the first `used` tables. */
+TARGET INLINE void NAMED(look_up)(vector *sum, const uint8_t *tables, uint16_t entries[][TABLES],
+                                  const size_t used) {
+    for (size_t q = 0; q < 4; q++, sum += LANES) {
+        vector total[LANES];
+        UNROLL for (size_t lane = 0; lane < LANES; lane++) total[lane] = sum[lane];
+        UNROLL for (size_t t = 0; t < TABLES && t < used; t += 2) {
+            const vector *one = (const vector *)(tables + entries[q][t]);
+            const vector *two = (const vector *)(tables + entries[q][t + 1]);
+            UNROLL for (size_t lane = 0; lane < LANES; lane++) total[lane] ^= one[lane] ^ two[lane];
+        }
+        UNROLL for (size_t lane = 0; lane < LANES; lane++) sum[lane] = total[lane];
+    }
+}
+
 /* Four Russians: one table look-up adds four rows. Sums lie as [block][query][BLOCK_BYTES]. */
 TARGET static void NAMED(add_panel)(uint8_t *sums, const struct panel *panel,
                                     const struct panel *next) {
     _Alignas(64) vector tables[TABLES][16][LANES];
     uint16_t entries[PANEL_QUERIES][TABLES];
-    const size_t queries = panel->queries, bytes = panel->bytes;
-    const size_t rounds = (2 * panel->groups + TABLES - 1) / TABLES;
+    const size_t queries = panel->queries, bytes = panel->bytes, used = 2 * panel->groups;
     const size_t blocks = (bytes + BLOCK_BYTES - 1) / BLOCK_BYTES;
-    struct prefetcher ahead = prefetcher_for(next, rounds * blocks * queries / 2);
+    struct prefetcher ahead = prefetcher_for(next, blocks * (used + queries / 4));
 
-    for (size_t first = 0; first < 2 * panel->groups; first += TABLES) {
-        const size_t used = 2 * panel->groups - first < TABLES ? 2 * panel->groups - first : TABLES;
+    for (size_t t = 0; t < used; t++) {
+        const uint8_t *choices = (const uint8_t *)panel->choices[t / 2];
+        for (size_t q = 0; q < queries; q++)
+            entries[q][t] = (uint16_t)((t * 16 + (choices[q] >> t % 2 * 4 & 15)) * BLOCK_BYTES);
+    }
+    vector *sum = (vector *)sums;
+    for (size_t at = 0; at < bytes; at += BLOCK_BYTES) {
         for (size_t t = 0; t < used; t++) {
-            const uint8_t *choices = (const uint8_t *)panel->choices[(first + t) / 2];
-            for (size_t q = 0; q < queries; q++)
-                entries[q][t] = (uint16_t)((t * 16 + (choices[q] >> t % 2 * 4 & 15)) * BLOCK_BYTES);
+            prefetch_step(&ahead);
+            NAMED(tabulate)(tables[t], panel->rows + 4 * t, at, bytes);
         }
-        vector *sum = (vector *)sums;
-        for (size_t at = 0; at < bytes; at += BLOCK_BYTES) {
-            for (size_t t = 0; t < used; t++)
-                NAMED(tabulate)(tables[t], panel->rows + 4 * (first + t), at, bytes);
-            for (size_t q = 0; q < queries; q++, sum += LANES) {
-                vector total[LANES];
-                if (q % 2) prefetch_step(&ahead);
-                UNROLL for (size_t lane = 0; lane < LANES; lane++) total[lane] = sum[lane];
-                UNROLL for (size_t t = 0; t < TABLES; t += 2) {
-                    if (t >= used) break;
-                    const vector *one = (vector *)((uint8_t *)tables + entries[q][t]);
-                    const vector *two = (vector *)((uint8_t *)tables + entries[q][t + 1]);
-                    UNROLL for (size_t lane = 0; lane < LANES; lane++)
-                        total[lane] ^= one[lane] ^ two[lane];
-                }
-                UNROLL for (size_t lane = 0; lane < LANES; lane++) sum[lane] = total[lane];
-            }
+        for (size_t q = 0; q < queries; q += 4, sum += 4 * LANES) {
+            prefetch_step(&ahead);
+            if (used == TABLES) /* the same, but with no loop left once it is compiled */
+                NAMED(look_up)(sum, (const uint8_t *)tables, entries + q, TABLES);
+            else
+                NAMED(look_up)(sum, (const uint8_t *)tables, entries + q, used);
         }
     }
 }
@@ -100,7 +107,7 @@ TARGET static void NAMED(extract)(uint8_t *out, const uint8_t *sums, size_t firs
     for (size_t at = 0; at < bytes; at += BLOCK_BYTES)
         for (size_t q = 0; q < QUERY_GROUP; q++)
             UNROLL for (size_t lane = 0; lane < LANES; lane++)
-                ((vector *)(out + q * PANEL_BYTES + at))[lane] =
+                ((vector *)(out + q * STRIPE_BYTES + at))[lane] =
                     ((const vector *)(sums + at * queries + (first + q) * BLOCK_BYTES))[lane];
 }
 

@@ -1,0 +1,45 @@
+"""A file of starts. It is checked whole before anything is sent, and no error repeats a start."""
+
+import io
+import re
+import sys
+from array import array
+from collections.abc import Sequence
+from pathlib import Path
+
+from pcbr.core.errors import UsageError
+from pcbr.core.geometry import Geometry
+from pcbr.core.text import decode_text
+
+MAX_FILE_BYTES = 64 << 20  # some eight million starts
+
+# One number, as a spreadsheet may save it. "1,234" is refused: it could be one start or two.
+_LINE = re.compile(r'\s*(?:"?\+?(?P<start>[0-9]{1,20})(?:\.0+)?"?)?[\s,;]*(?:#.*)?', re.DOTALL)
+
+
+def read_starts(path: Path, geometry: Geometry, count: int) -> Sequence[int]:
+    geometry.check_block_length(count)
+    starts, last = array("L"), geometry.messages - count
+    for number, line in enumerate(io.StringIO(_read(path), newline=None), 1):
+        if not (match := _LINE.fullmatch(line)):
+            raise UsageError(f"{path}, line {number}: write one whole number on each line")
+        if match["start"]:
+            if int(match["start"]) > last:
+                raise UsageError(f"{path}, line {number}: the start must be from 0 to {last}")
+            starts.append(int(match["start"]))
+    if not starts:
+        raise UsageError(f"{path} holds no starts; write one on each line")
+    return starts
+
+
+def _read(path: Path) -> str:
+    try:
+        with sys.stdin.buffer if str(path) == "-" else open(path, "rb") as file:
+            stored = file.read(MAX_FILE_BYTES + 1)
+        if len(stored) > MAX_FILE_BYTES:
+            raise UsageError(f"{path} is larger than 64 MiB; split it, or use Client.iter_many")
+        return decode_text(stored)
+    except OSError as error:
+        raise UsageError(f"cannot read {path} ({error.strerror}); check the path") from None
+    except UnicodeError:
+        raise UsageError(f"{path} is not text; save it as UTF-8") from None

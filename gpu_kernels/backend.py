@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from copy import copy
 
 from pcbr.core.geometry import Bytes
 from pcbr.core.query import Query, SelectionQuery, SparseQuery
@@ -12,6 +13,7 @@ class Backend(ABC):
     """Holds a matrix of messages, one to a row. One thread at a time may ask it."""
 
     name: str
+    divisible = False  # whether it has `over`
 
     @abstractmethod
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
@@ -19,6 +21,10 @@ class Backend(ABC):
 
         The queries must be valid for the matrix, except that a row may be empty.
         """
+
+    def over(self, messages: range) -> "Backend":
+        """The same back end for only those messages, at no cost."""
+        raise NotImplementedError
 
     @property
     def healthy(self) -> bool:
@@ -29,8 +35,27 @@ class Backend(ABC):
         """Let go of what the garbage collector cannot reach."""
 
 
-class Kernels(Backend):
-    """A back end that multiplies in this process, in one pass for all selections of a shape."""
+def by_shape(queries: Sequence[Query]) -> Iterable[dict[int, SelectionQuery]]:
+    """The selections that can share a pass, each under its position in `queries`."""
+    shapes: dict[object, dict[int, SelectionQuery]] = defaultdict(dict)
+    for number, query in enumerate(queries):
+        if isinstance(query, SelectionQuery):
+            shapes[query.shape][number] = query
+    return shapes.values()
+
+
+class CpuBackend(Backend):
+    """A back end that reads the messages where they lie."""
+
+    divisible = True
+
+    def __init__(self, data: Bytes) -> None:
+        self._data = data
+
+    def over(self, messages: range) -> Backend:
+        part = copy(self)
+        part._data = self._data[messages.start : messages.stop]
+        return part
 
     @abstractmethod
     def select(self, queries: Sequence[SelectionQuery]) -> Bytes:
@@ -41,13 +66,7 @@ class Kernels(Backend):
         """The answer to one sparse query."""
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
-        answers: dict[int, Bytes] = {}
-        shapes: dict[object, dict[int, SelectionQuery]] = defaultdict(dict)
-        for number, query in enumerate(queries):
-            if isinstance(query, SelectionQuery):
-                shapes[query.shape][number] = query
-            else:
-                answers[number] = self.sparse(query)
-        for group in shapes.values():
+        answers = {n: self.sparse(q) for n, q in enumerate(queries) if isinstance(q, SparseQuery)}
+        for group in by_shape(queries):
             answers.update(zip(group, self.select(list(group.values())), strict=True))
         return [answers[number] for number in range(len(queries))]

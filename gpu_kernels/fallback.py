@@ -12,17 +12,14 @@ import numpy as np
 from pcbr.core import digits as packing
 from pcbr.core.geometry import Bytes, Numbers, ceil_div
 from pcbr.core.query import SelectionQuery, SparseQuery, row_bytes
-from pcbr.gpu_kernels.backend import Kernels
+from pcbr.gpu_kernels.backend import CpuBackend
 
 _GATHER_BYTES = 256 << 10  # what one NumPy call handles: large against its overhead, small for L2
 _BUCKET_BYTES = 16 << 20
 
 
-class NumpyBackend(Kernels):
+class NumpyBackend(CpuBackend):
     name = "numpy"
-
-    def __init__(self, data: Bytes) -> None:
-        self._data = data
 
     def select(self, queries: Sequence[SelectionQuery]) -> Bytes:
         first = queries[0]

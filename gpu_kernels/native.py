@@ -9,7 +9,7 @@ import numpy as np
 from pcbr.core.errors import BackendError
 from pcbr.core.geometry import Bytes
 from pcbr.core.query import Query, SelectionQuery, SparseQuery, row_bytes
-from pcbr.gpu_kernels.backend import Kernels
+from pcbr.gpu_kernels.backend import CpuBackend
 
 try:
     from pcbr.gpu_kernels import _native
@@ -42,7 +42,7 @@ def scan(data: Bytes) -> int:
     return _native.scan(data, len(instruction_sets()) - 1) if BUILT else int(data.max())
 
 
-class NativeBackend(Kernels):
+class NativeBackend(CpuBackend):
     def __init__(
         self, data: Bytes, threads: int, isa: str | None = None, method: Method = Method.BEST
     ) -> None:
@@ -50,8 +50,9 @@ class NativeBackend(Kernels):
             raise BackendError(
                 "the native kernels were not built; install a C compiler, then pcbr again"
             )
+        super().__init__(data)
         self._isa = names.index(isa or names[-1])
-        self._data, self._threads, self._method = data, threads, method
+        self._threads, self._method = threads, method
         self.name = f"native ({names[self._isa]})"
 
     def _prepare(

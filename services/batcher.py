@@ -4,6 +4,10 @@
 - A pass answers one shape of query, for every call that is waiting with that shape.
 - Calls take turns to choose the shape, so a query waits for at most one pass of each other call.
 - A cancelled call is dropped before the next pass.
+
+On a CPU a whole pass is long, and whoever just missed it would sit out the rest. So there a pass
+covers one segment of the messages, the segments go round, and a query gets on at the next one and
+off when it has seen them all.
 """
 
 import threading
@@ -12,27 +16,57 @@ from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
 from time import perf_counter
+from typing import NamedTuple
 
-from pcbr.core.geometry import Bytes
+from pcbr.core.geometry import Bytes, Geometry
 from pcbr.core.query import Query, SelectionQuery
 from pcbr.gpu_kernels.backend import Backend
+from pcbr.gpu_kernels.split import restrict, shard_ranges
 
 PASS_QUERIES = 256  # more in one pass gain nothing, and make the others wait longer
+SEGMENTS = 8
+SEGMENT_BYTES = 32 << 20  # a smaller segment would not repay the start of a pass
+SEGMENT_HEIGHT = 256  # nor would shorter columns repay adding up the segments' answers
+
+
+class _Key(NamedTuple):
+    """What the queries of one pass have in common."""
+
+    backend: Backend
+    shape: Hashable
+    segment: range
 
 
 class _Job:
-    def __init__(self, backend: Backend, queries: Sequence[Query], messages: int) -> None:
-        self.backend = backend
+    def __init__(self, backend: Backend, geometry: Geometry, queries: Sequence[Query]) -> None:
         self.future: Future[list[Bytes]] = Future()
         self.answers: dict[int, Bytes] = {}
-        self.shapes: dict[Hashable, deque[tuple[int, Query]]] = defaultdict(deque)
-        scans = 0.0
+        self.waiting: dict[_Key, deque[tuple[int, Query]]] = defaultdict(deque)
+        self.everything, scans = range(geometry.messages), 0.0
+        shapes: dict[Hashable, list[tuple[int, Query]]] = defaultdict(list)
         for number, query in enumerate(queries):
             if isinstance(query, SelectionQuery):
-                self.shapes[query.shape].append((number, query))
+                shapes[query.shape].append((number, query))
             else:  # these share nothing, so a pass takes only about one dataset's worth of them
-                self.shapes[id(self), int(scans)].append((number, query))
-                scans += len(query.numbers) / (messages * query.subpackets)
+                shapes[id(self), int(scans)].append((number, query))
+                scans += len(query.numbers) / (geometry.messages * query.subpackets)
+        for shape, alike in shapes.items():
+            for segment in _segments(backend, geometry, alike[0][1]):
+                self.waiting[_Key(backend, shape, segment)].extend(alike)
+
+    def add(self, number: int, answer: Bytes, shared: bool) -> None:
+        if number in self.answers:
+            self.answers[number] ^= answer
+        else:  # a view would let one slow reader keep everybody's answers in memory
+            self.answers[number] = answer.copy() if shared else answer
+
+
+def _segments(backend: Backend, geometry: Geometry, query: Query) -> list[range]:
+    if not backend.divisible or not isinstance(query, SelectionQuery):
+        return [range(geometry.messages)]
+    height = geometry.messages // query.block_length
+    count = min(SEGMENTS, geometry.data_bytes // SEGMENT_BYTES, height // SEGMENT_HEIGHT)
+    return shard_ranges(geometry.messages, max(1, count))
 
 
 _Pass = dict[_Job, list[tuple[int, Query]]]
@@ -42,16 +76,17 @@ class Batcher:
     def __init__(self, on_pass: Callable[[int, float], object] = lambda count, time: None) -> None:
         self._on_pass = on_pass
         self._jobs: list[_Job] = []
+        self._positions: dict[Hashable, int] = {}  # where each shape's last segment ended
         self._changed = threading.Condition()
         self._closed = False
         self._thread = threading.Thread(target=self._run, name="pcbr-batcher", daemon=True)
         self._thread.start()
 
     def submit(
-        self, backend: Backend, queries: Sequence[Query], messages: int
+        self, backend: Backend, geometry: Geometry, queries: Sequence[Query]
     ) -> Future[list[Bytes]]:
-        """The answers to queries about a back end's `messages`. Cancel it to withdraw them."""
-        job = _Job(backend, queries, messages)
+        """The answers to one or more queries. Cancel the future to withdraw them."""
+        job = _Job(backend, geometry, queries)
         with self._changed:
             self._jobs.append(job)
             self._changed.notify()
@@ -65,43 +100,57 @@ class Batcher:
 
     def _run(self) -> None:
         while not self._closed:
-            self._answer(self._next_pass())
+            self._turn()
 
-    def _next_pass(self) -> _Pass:
+    def _turn(self) -> None:
         with self._changed:
             self._jobs = [job for job in self._jobs if not job.future.done()]
             if not self._jobs:
                 self._changed.wait_for(lambda: self._jobs or self._closed)
-                return {}
-            leader, chosen, room = self._jobs[0], {}, PASS_QUERIES
-            shape = next(iter(leader.shapes))
-            for job in self._jobs:
-                if room and job.backend is leader.backend and (waiting := job.shapes.get(shape)):
-                    chosen[job] = [waiting.popleft() for _ in range(min(room, len(waiting)))]
-                    room -= len(chosen[job])
-                    if not waiting:
-                        del job.shapes[shape]
-            self._jobs = [job for job in self._jobs if job not in chosen]
-            return chosen
-
-    def _answer(self, chosen: _Pass) -> None:
-        if not chosen:
-            return
-        queries = [query for some in chosen.values() for _, query in some]
-        began = perf_counter()
+                return
+            key = self._next_key(self._jobs[0])
+            chosen = self._board(key)
         try:
-            answers = iter(next(iter(chosen)).backend.answer(queries))
-            self._on_pass(len(queries), perf_counter() - began)
-            for job, some in chosen.items():
-                for (number, _), answer in zip(some, answers, strict=False):
-                    # A view would let one slow reader keep everybody's answers in memory.
-                    job.answers[number] = answer.copy() if len(chosen) > 1 else answer
-                if not job.shapes:
-                    with suppress(InvalidStateError):
-                        job.future.set_result([job.answers[n] for n in range(len(job.answers))])
+            self._answer(key, chosen)
         except Exception as error:
             for job in chosen:
                 with suppress(InvalidStateError):
                     job.future.set_exception(error)
         with self._changed:  # behind the calls that arrived meanwhile
             self._jobs += chosen
+
+    def _next_key(self, leader: _Job) -> _Key:
+        shape = next(iter(leader.waiting)).shape
+        position = self._positions.pop(shape, 0)
+        keys = [key for key in leader.waiting if key.shape == shape]
+        key = next((key for key in keys if key.segment.start >= position), keys[0])
+        self._positions[shape] = key.segment.stop
+        if len(self._positions) > PASS_QUERIES:
+            del self._positions[next(iter(self._positions))]
+        return key
+
+    def _board(self, key: _Key) -> _Pass:
+        chosen, room = {}, PASS_QUERIES
+        for job in self._jobs:
+            if room and (waiting := job.waiting.get(key)):
+                chosen[job] = [waiting.popleft() for _ in range(min(room, len(waiting)))]
+                room -= len(chosen[job])
+                if not waiting:
+                    del job.waiting[key]
+        self._jobs = [job for job in self._jobs if job not in chosen]
+        return chosen
+
+    def _answer(self, key: _Key, chosen: _Pass) -> None:
+        backend, began = key.backend, perf_counter()
+        queries = [query for some in chosen.values() for _, query in some]
+        if key.segment != next(iter(chosen)).everything:
+            backend = backend.over(key.segment)
+            queries = [restrict(query, key.segment) for query in queries]
+        answers = iter(backend.answer(queries))
+        self._on_pass(len(queries), perf_counter() - began)
+        for job, some in chosen.items():
+            for number, _ in some:
+                job.add(number, next(answers), shared=len(chosen) > 1)
+            if not job.waiting:
+                with suppress(InvalidStateError):
+                    job.future.set_result([job.answers[n] for n in range(len(job.answers))])

@@ -92,12 +92,12 @@ class Service:
         self, version: Version, queries: Sequence[Query], write: Callable[[bytes], Awaitable[None]]
     ) -> None:
         """One portion is computed while the one before it is sent, and no more."""
-        messages, message_bytes = version.dataset.data.shape
-        waiting = portions(queries, message_bytes)
+        geometry = version.dataset.manifest.geometry
+        waiting = portions(queries, geometry.message_bytes)
 
         def submit(portion: list[Part]) -> asyncio.Future[list[Bytes]]:
             some = [part.query for part in portion]
-            return asyncio.wrap_future(self._batcher.submit(version.backend, some, messages))
+            return asyncio.wrap_future(self._batcher.submit(version.backend, geometry, some))
 
         portion = next(waiting)
         computing = submit(portion)

@@ -1,0 +1,140 @@
+"""Who shares a pass, and in which order. A gate holds each pass, so nothing here is timed."""
+
+import queue
+from contextlib import closing
+
+import numpy as np
+import pytest
+import reference
+from backend_suite import selections, sparse
+
+from pcbr.core.errors import BackendError
+from pcbr.core.geometry import Geometry
+from pcbr.gpu_kernels.fallback import NumpyBackend
+from pcbr.services import portions
+from pcbr.services.batcher import Batcher
+
+RNG = np.random.default_rng(0)
+DATA = RNG.integers(0, 256, (12, 10), np.uint8)
+
+
+class Gated(NumpyBackend):
+    def __init__(self):
+        super().__init__(DATA)
+        self.entered, self.verdicts = queue.Queue(), queue.Queue()
+
+    def answer(self, queries):
+        self.entered.put([getattr(query, "block_length", "sparse") for query in queries])
+        if error := self.verdicts.get(timeout=60):
+            raise error
+        return super().answer(queries)
+
+    def current(self):
+        return self.entered.get(timeout=60)
+
+    def next(self, error=None):
+        self.verdicts.put(error)
+        return self.current()
+
+
+@pytest.fixture
+def backend():
+    return Gated()
+
+
+@pytest.fixture
+def ask(backend):
+    """Submits one call with the given block lengths. A lone first query is already being held."""
+
+    def submit(*folds, to=backend):
+        queries = [
+            sparse(RNG, 12, 1, [12]) if fold == "sparse" else selections(RNG, 1, 12, 1, fold)[0]
+            for fold in folds
+        ]
+        future = batcher.submit(to, Geometry(DATA.size, 10), queries)
+        future.expected = [reference.answer(query, DATA).tolist() for query in queries]
+        return future
+
+    with closing(Batcher()) as batcher:
+        submit(12)
+        assert backend.current() == [12]
+        yield submit
+        backend.verdicts.put(None)
+
+
+def is_right(future):
+    return [answer.tolist() for answer in future.result(60)] == future.expected
+
+
+def test_what_arrived_during_a_pass_makes_up_the_next(backend, ask):
+    calls = [ask(1), ask(4, 1, 4), ask(1, 1), ask(4)]
+    assert backend.next() == [1, 1, 1, 1]
+    assert backend.next() == [4, 4, 4]
+    backend.verdicts.put(None)
+    assert all(map(is_right, calls))
+    assert all(answer.base is None for call in calls for answer in call.result())
+
+
+@pytest.mark.parametrize(
+    ("huge", "first_pass"),
+    [([1] * 600, [1] * 256), (range(1, 11), [1]), (["sparse"] * 9, ["sparse"])],
+)
+def test_a_small_call_waits_for_one_pass_of_a_huge_one(backend, ask, huge, first_pass):
+    large = ask(*huge)
+    assert backend.next() == first_pass
+    small = ask(11)
+    assert backend.next() == [11]
+    for _ in range(10):
+        backend.verdicts.put(None)
+    assert is_right(small) and is_right(large)
+
+
+def test_a_cancelled_call_gets_no_further_pass(backend, ask):
+    begun, waiting, _ = ask(1, 2), ask(3), ask(4)
+    assert backend.next() == [1]
+    assert begun.cancel() and waiting.cancel()
+    ask(5)
+    assert [backend.next(), backend.next()] == [[4], [5]]
+
+
+def test_a_query_gets_on_at_the_next_segment_and_off_after_a_round(backend, ask, monkeypatch):
+    monkeypatch.setattr("pcbr.services.batcher.SEGMENT_BYTES", 1)
+    monkeypatch.setattr("pcbr.services.batcher.SEGMENT_HEIGHT", 1)
+    early = ask(5)
+    assert backend.next() == [5]
+    late = ask(5, 5)
+    assert backend.next() == [5, 5, 5]
+    assert backend.next() == [5, 5] and is_right(early) and not late.done()
+    backend.verdicts.put(None)
+    assert is_right(late)
+
+
+def test_versions_never_share_a_pass(backend, ask):
+    other = Gated()
+    other.verdicts.put(None)
+    ask(1), ask(1, to=other), ask(1)
+    assert backend.next() == [1, 1]
+
+
+def test_a_failed_pass_fails_its_own_calls_only(backend, ask):
+    failed, spared = ask(1, 3), ask(2)
+    backend.next()
+    assert backend.next(BackendError("broken")) == [2]
+    backend.verdicts.put(None)
+    assert isinstance(failed.exception(60), BackendError) and is_right(spared)
+
+
+def test_portions_are_bounded_and_cover_the_answers_in_order(monkeypatch):
+    monkeypatch.setattr(portions, "PORTION_BYTES", 70)
+    monkeypatch.setattr(portions, "SLICE_BYTES", 25)
+    queries = [selections(RNG, 1, 12, 1, fold)[0] for fold in (1, 5, 2, 12, 3, 3, 3, 7)]
+    queries.append(sparse(RNG, 12, 2, [2] * 11))
+    answers = [b""] * len(queries)
+    for portion in portions.portions(queries, 10):
+        held = 0
+        for number, offset, part in portion:
+            assert offset == len(answers[number]) and not any(answers[number + 1 :])
+            answers[number] += reference.answer(part, DATA).tobytes()
+            held += len(answers[number]) - offset
+        assert 0 < held <= 70
+    assert answers == [reference.answer(query, DATA).tobytes() for query in queries]

@@ -6,7 +6,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard gpu_kernels/c/*)
 PACKAGES := core gpu_kernels services client cli
 PROTO_OUT ?= proto
 
-.PHONY: install demo test test-extended check typing format proto bench clean
+.PHONY: install demo test test-extended test-gpu check typing format proto bench clean
 
 install: .venv/.installed
 
@@ -43,8 +43,14 @@ proto: .venv/.dev
 	  --mypy_out=quiet:$(PROTO_OUT) --mypy_grpc_out=quiet:$(PROTO_OUT) pcbr/v1/pcbr.proto
 
 # The tests that need system packages too; .ci/run lists them.
-test-extended: .venv/.test
+test-extended: .venv/.test .venv/cuda
 	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/extended $(ARGS)
+
+# For a machine with an NVIDIA GPU. Use CUDA=cuda12 with a driver older than 580.
+CUDA ?= cuda13
+test-gpu: .venv/.test .venv/.$(CUDA)
+	REQUIRE_GPU=1 $(BIN)/pytest -q -m gpu tests/kernels
+	$(BIN)/pcbr bench --backend cuda
 
 BENCHMARKS ?= kernels end_to_end memory
 bench: install
@@ -60,6 +66,12 @@ $(BIN)/python:
 .venv/.installed: $(BUILD_INPUTS) | $(BIN)/python
 	$(PIP) --editable .
 	@touch $@
+
+# The real CuPy and NVRTC, kept off the path so that other tests do not depend on them.
+.venv/cuda: | $(BIN)/python
+	rm -rf $@.partial
+	$(PIP) --target $@.partial 'cupy-cuda13x>=14' 'nvidia-cuda-nvrtc==13.*'
+	mv $@.partial $@
 
 # .venv/.NAME stands for the extra NAME of pyproject.toml.
 .venv/.%: $(BUILD_INPUTS) | $(BIN)/python

@@ -32,6 +32,7 @@ def configure(parser: ArgumentParser) -> None:
     add("-D", "--count", type=options.positive, default=1, metavar="D", help="default: 1")
     add("--backend", help="default: each that works", **options.one_of(BACKEND_NAMES))
     add("--threads", type=options.positive, default=usable_cores(), metavar="T")
+    add("--device", type=options.devices, default="0", metavar="N,N...|all", help="default: 0")
 
 
 def run(arguments: Namespace) -> None:
@@ -83,7 +84,7 @@ def _backends(arguments: Namespace, data: Bytes) -> Iterator[tuple[str, Backend]
     for name in [arguments.backend] if arguments.backend else BACKEND_NAMES[1:]:
         for threads in sorted({1, arguments.threads}) if name == "native" else [arguments.threads]:
             try:
-                backend = BackendChoice(name, threads).open(data)
+                backend = BackendChoice(name, threads, arguments.device).open(data)
             except BackendError as error:
                 if arguments.backend:
                     raise

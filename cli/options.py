@@ -47,6 +47,15 @@ def positive(text: str) -> int:
     return value
 
 
+def devices(text: str) -> tuple[int, ...] | None:
+    if text.strip().lower() == "all":
+        return None
+    numbers = tuple(number(word.removeprefix("cuda:")) for word in text.replace(",", " ").split())
+    if not numbers or len(set(numbers)) < len(numbers):
+        raise ArgumentTypeError("name each GPU once, like 0 or 0,1, or write all")
+    return numbers
+
+
 def one_of(names: Sequence[str]) -> dict[str, Any]:
     """Unlike `choices`, this also checks a default that came from the environment."""
 

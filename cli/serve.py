@@ -26,10 +26,17 @@ def configure(parser: ArgumentParser) -> None:
         default=usable_cores(),
         metavar="T",
     )
+    setting(
+        "--device",
+        "the GPUs, which split the messages between them; default: 0",
+        type=options.devices,
+        default="0",
+        metavar="N,N...|all",
+    )
 
 
 def run(arguments: Namespace) -> None:
     display.set_up_for_a_server()
-    backend = BackendChoice(arguments.backend, arguments.threads)
+    backend = BackendChoice(arguments.backend, arguments.threads, arguments.device)
     settings = Settings(arguments.dataset, arguments.listen, backend)
     serve(settings, lambda address: print(f"listening on {address}", flush=True))

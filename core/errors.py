@@ -38,3 +38,7 @@ class MalformedError(PcbrError):
 
 class BackendError(PcbrError):
     """A back end cannot start, or cannot answer."""
+
+
+class WrongAnswerError(PcbrError):
+    """A back end failed its self-check. Falling back to another would hide a faulty machine."""

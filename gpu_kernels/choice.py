@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from pcbr.core.errors import BackendError
 from pcbr.core.geometry import Bytes
 from pcbr.gpu_kernels.backend import Backend
+from pcbr.gpu_kernels.cuda.start import open_cuda
 from pcbr.gpu_kernels.fallback import NumpyBackend
-from pcbr.gpu_kernels.native import NativeBackend
+from pcbr.gpu_kernels.native import BUILT, NativeBackend
 
-BACKEND_NAMES = ("auto", "native", "numpy")
+BACKEND_NAMES = ("auto", "cuda", "native", "numpy")
 
 log = logging.getLogger("pcbr.server")
 
@@ -25,6 +26,7 @@ def usable_cores() -> int:
 class BackendChoice:
     name: str = "auto"
     threads: int = field(default_factory=usable_cores)
+    devices: tuple[int, ...] | None = (0,)  # None is every GPU
 
     def open(self, data: Bytes) -> Backend:
         """`auto` takes the fastest that works, and logs why it passed over the others."""
@@ -38,4 +40,6 @@ class BackendChoice:
         return NumpyBackend(data)
 
     def _open(self, name: str, data: Bytes) -> Backend:
+        if name == "cuda":
+            return open_cuda(data, self.devices, self._open("native" if BUILT else "numpy", data))
         return NativeBackend(data, self.threads) if name == "native" else NumpyBackend(data)

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from pcbr.core import digits as packing
-from pcbr.core.errors import BackendError
+from pcbr.core.errors import WrongAnswerError
 from pcbr.core.geometry import Bytes, ceil_div
 from pcbr.core.query import SelectionQuery, row_bytes
 from pcbr.core.randomness import Randomness
@@ -57,7 +57,9 @@ def check_answers(backend: Backend, data: Bytes, queries: Sequence[SelectionQuer
         chosen = terms.reshape(-1, len(positions)).take(rows + digits, axis=0)
         expected = np.bitwise_xor.reduce(chosen.reshape(-1, fold, len(positions)))
         if not np.array_equal(answer[:, positions], expected):
-            raise BackendError(f"the {backend.name} back end answered wrongly; do not serve on it")
+            raise WrongAnswerError(
+                f"the {backend.name} back end answered wrongly; do not serve on it"
+            )
 
 
 def interleaved(tasks: Mapping[_K, Callable[[], object]], rounds: int) -> dict[_K, float]:

@@ -15,6 +15,7 @@ from pcbr.core.errors import UsageError
 from pcbr.core.text import Address
 from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.services.batcher import Batcher
+from pcbr.services.health import Health
 from pcbr.services.service import Service
 from pcbr.services.versions import Versions
 
@@ -64,11 +65,16 @@ async def _run(settings: Settings, versions: Versions, ready: Callable[[Address]
         port = server.add_insecure_port(str(settings.listen))
     except RuntimeError:
         raise UsageError(f"cannot listen on {settings.listen}; choose another port") from None
+    health = Health(versions.healthy)
+    health.add_to(server)
+    following = asyncio.create_task(health.follow())
     stop = asyncio.Event()
     for number in signal.SIGTERM, signal.SIGINT:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     await server.start()
     ready(replace(settings.listen, port=port))
     await stop.wait()
+    following.cancel()
+    await health.drain()
     await server.stop(DRAIN_SECONDS)
     batcher.close()

@@ -26,6 +26,9 @@ class Versions:
         self._path, self._choice = path, choice
         self.served: dict[str, Version] = {}  # by id, newest first; replaced, never changed
 
+    def healthy(self) -> bool:
+        return all(version.backend.healthy for version in self.served.values())
+
     def load(self) -> None:
         """Make what the path now holds the newest version. On an error nothing changes."""
         dataset = open_dataset(self._path)

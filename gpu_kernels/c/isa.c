@@ -52,7 +52,8 @@ static const struct isa isas[] = {
     {"sse2", LOOPS(baseline), TABLE_ROWS, STRIPE_BYTES, 2.8, 0.065},
     {"avx2", LOOPS(avx2), TABLE_ROWS, STRIPE_BYTES, 2.3, 0.034},
     {"avx512", LOOPS(avx512), TABLE_ROWS, STRIPE_BYTES, 1.8, 0.025},
-    {"gfni", scan_avx512, add_rows_avx512, add_panel_gfni, extract_gfni, PANEL_ROWS, 2048, 1.2, 0.012},
+    {"gfni", scan_avx512, add_rows_avx512, add_panel_gfni, extract_gfni,
+     PANEL_ROWS, PANEL_AREA / PANEL_ROWS, 1.2, 0.012},
 };
 
 static size_t supported(void) {

@@ -10,6 +10,7 @@ enum {
     TABLE_ROWS = 32,     /* and as many as Four Russians takes, whose tables must fit the L1 cache */
     PANEL_QUERIES = 256, /* queries that share a pass */
     STRIPE_BYTES = 4096, /* the widest panel */
+    PANEL_AREA = TABLE_ROWS * STRIPE_BYTES, /* rows times bytes of any panel */
     PANEL_BLOCK = 256,   /* sums are kept in whole blocks of at most this size */
     QUERY_GROUP = 8,     /* and for whole groups of queries */
 };

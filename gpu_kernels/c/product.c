@@ -11,7 +11,7 @@
 enum {
     DIRECT_BYTES = 16384, /* the stripe of a direct sum, which stays in the L1 cache */
     QUEUE_ROWS = 256,
-    SPARE_BYTES = TABLE_ROWS * (STRIPE_BYTES + 64), /* for a gathered panel, or extracted sums */
+    SPARE_BYTES = PANEL_AREA + PANEL_ROWS * 64, /* for a gathered panel, or extracted sums */
     CACHED_HEIGHT = 512, /* a direct tile of at most this many rows stays in the L3 cache */
 };
 

@@ -7,6 +7,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
+from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from pcbr.v1 import pcbr_pb2 as pb
 from pcbr.v1 import pcbr_pb2_grpc as rpc
@@ -23,6 +24,13 @@ def channel(address, *options):
 
 def stub(connection):
     return rpc.ReplicaServiceStub(connection)
+
+
+def health(address, service=""):
+    with channel(address) as connection:
+        request = health_pb2.HealthCheckRequest(service=service)
+        response = health_pb2_grpc.HealthStub(connection).Check(request, timeout=30)
+    return health_pb2.HealthCheckResponse.ServingStatus.Name(response.status)
 
 
 class Relay(rpc.ReplicaServiceServicer):

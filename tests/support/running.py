@@ -21,7 +21,7 @@ def pcbr(*words, env=None, launcher=PCBR, **options):
     """Run a command to its end. Its stdout stays bytes."""
     command = [*launcher, *map(str, words)]
     environment = os.environ | (env or {})
-    result = subprocess.run(command, capture_output=True, env=environment, timeout=120, **options)
+    result = subprocess.run(command, capture_output=True, env=environment, timeout=60, **options)
     result.stderr = result.stderr.decode()
     return result
 

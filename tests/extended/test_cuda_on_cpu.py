@@ -1,0 +1,214 @@
+"""The real host code and the unchanged kernels, on the stand-in for CuPy."""
+
+import logging
+import sys
+
+import numpy as np
+import pytest
+import reference
+from backend_suite import (
+    check,
+    each_case,
+    enough_for_threads,
+    folds,
+    mixed_batch,
+    selections,
+    sparse,
+    subpacket_counts,
+)
+from relay import health
+from running import ROOT, Server, eventually, fails, random_dataset
+
+from pcbr.client import Client, ServerError
+from pcbr.core.errors import BackendError, WrongAnswerError
+from pcbr.gpu_kernels.choice import BackendChoice
+
+STAND_IN = ROOT / "tests/support/cuda_stand_in"
+RNG = np.random.default_rng(0)
+DATA = RNG.integers(0, 256, (300, 200), np.uint8)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def stand_in(tmp_path_factory):
+    before = set(sys.modules)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(STAND_IN)
+        patch.setenv("PYTHONPATH", str(STAND_IN))
+        patch.setenv("STAND_IN_BUILDS", str(tmp_path_factory.mktemp("kernels")))
+        yield
+    for name in set(sys.modules) - before:
+        if name.startswith(("cupy", "pcbr.gpu_kernels.cuda")):
+            del sys.modules[name]
+
+
+@pytest.fixture(autouse=True)
+def machine(stand_in):
+    from simulated_gpu import machine
+
+    machine.reset()
+    return machine
+
+
+def gpu(data, **options):
+    from pcbr.gpu_kernels.cuda.backend import CudaBackend
+
+    return CudaBackend(data, 1, **options)
+
+
+def is_right(backend, queries):
+    expected = [reference.answer(query, DATA) for query in queries]
+    return all(map(np.array_equal, backend.answer(queries), expected))
+
+
+@each_case
+def test_the_suite_under_asan_and_ubsan(case):
+    check(gpu, case)
+
+
+@pytest.mark.parametrize("case", [enough_for_threads, subpacket_counts])
+def test_under_tsan(machine, case):
+    machine.sanitizers = "thread"
+    check(gpu, case)
+
+
+@pytest.mark.parametrize("case", [folds, mixed_batch])
+def test_in_the_smallest_pieces(case):
+    check(lambda data: gpu(data, piece_bytes=500), case)
+
+
+@pytest.mark.parametrize("case", [folds, mixed_batch])
+def test_over_several_gpus(machine, case):
+    check(BackendChoice("cuda", devices=None).open, case)
+    assert {device for _, _, device in machine.launches} == {0, 1, 2}
+
+
+@pytest.mark.parametrize(
+    ("sanitizers", "right", "wrong", "report"),
+    [
+        ("address,undefined", "at + 1 < lanes ?", "at + 1 <= lanes ?", "heap-buffer-overflow"),
+        (
+            "address,undefined",
+            "? data[message * lanes + at] :",
+            "? *(uint4 *)&data->y :",
+            "misaligned",
+        ),
+        ("thread", "atomicXor(&out->x, sum.x)", "out->x ^= sum.x", "data race"),
+    ],
+)
+def test_a_planted_fault_is_reported(machine, monkeypatch, sanitizers, right, wrong, report):
+    monkeypatch.setenv("TSAN_OPTIONS", "halt_on_error=1")
+    machine.sanitizers, machine.edit_source = sanitizers, lambda code: code.replace(right, wrong)
+    with pytest.raises(BackendError):
+        gpu(DATA).answer([sparse(RNG, 300, 3, [900]), sparse(RNG, 300, 3, [1])])
+    assert report in machine.report
+
+
+def test_one_small_query_is_split_over_many_blocks(machine):
+    assert is_right(gpu(DATA), selections(RNG, 1, 300))
+    ((kernel, (_, splits, _), _),) = machine.launches
+    assert kernel == "select_each" and splits > 8
+
+
+def test_uploads_and_batches_go_in_bounded_overlapping_pieces(machine, monkeypatch):
+    monkeypatch.setattr("pcbr.gpu_kernels.cuda.device._UPLOAD_BYTES", 10_000)
+    backend = gpu(DATA, piece_bytes=20_000)
+    held, uploads = machine.peak, list(machine.uploads)
+    assert sum(uploads) == held == 300 * 208 and max(uploads) <= 10_000
+    assert is_right(backend, [*selections(RNG, 40, 300, 2, 50), sparse(RNG, 300, 4, [9] * 500)])
+    assert machine.peak - held <= 2 * 20_100 and machine.overlapped and machine.uploads == uploads
+    backend.close()
+    assert machine.used == [0, 0, 0]
+
+
+def test_out_of_memory_means_smaller_pieces_and_is_never_fatal(machine):
+    backend, queries = gpu(DATA), selections(RNG, 20, 300, fold=30)
+    machine.memory_bytes = machine.peak + 10
+    with pytest.raises(BackendError, match="out of memory"):
+        backend.answer(queries)
+    machine.memory_bytes += 30_000
+    assert backend.healthy and is_right(backend, queries)
+
+
+def test_after_a_fatal_error_nothing_is_answered(machine):
+    backend = BackendChoice("cuda", devices=(0, 2)).open(DATA)
+    for machine.broken in True, False:
+        with pytest.raises(BackendError, match="restart the server"):
+            backend.answer(selections(RNG, 1, 300))
+        assert not backend.healthy
+
+
+def no_headers(source):
+    raise RuntimeError("Failed to find CUDA headers")
+
+
+@pytest.mark.parametrize(
+    ("setting", "value", "reason"),
+    [
+        ("memory_bytes", 1000, "do not fit the free memory of GPU 0"),
+        ("edit_source", no_headers, "Failed to find CUDA headers"),
+        ("devices", 0, "CUDA sees 0 GPUs"),
+    ],
+)
+def test_auto_falls_back_and_says_why_but_cuda_does_not(machine, caplog, setting, value, reason):
+    assert BackendChoice().open(DATA).name == "cuda (GPU 0)"
+    setattr(machine, setting, value)
+    with caplog.at_level(logging.INFO):
+        assert BackendChoice().open(DATA).name.startswith("native")
+    assert reason in caplog.text
+    with pytest.raises(BackendError, match=reason):
+        BackendChoice("cuda").open(DATA)
+
+
+def test_a_gpu_that_disagrees_with_the_cpu_is_refused_even_by_auto(machine):
+    machine.edit_source = lambda code: code.replace("(shift & 3) * 8", "(shift & 2) * 8")
+    with pytest.raises(WrongAnswerError, match="disagree"):
+        BackendChoice().open(DATA)
+
+
+def test_end_to_end_until_the_gpu_fails(tmp_path, enter):
+    path, data = random_dataset(tmp_path, 50_000, 1001)
+    breaker = {"STAND_IN_BREAKER": str(tmp_path / "broken")}
+    one = enter(Server(path, "--backend", "cuda", "--device", "0, 2", env=breaker))
+    other = enter(Server(path))
+    for scheme in "capacity", "compact":
+        client = enter(Client([one.address, other.address], scheme))
+        assert client.retrieve_many(range(20), 15) == [data[n * 1001 :][:15015] for n in range(20)]
+    assert "cuda (GPU 0) + cuda (GPU 2) back end" in one.log and "cuda (GPU 0) back" in other.log
+    assert health(one.address) == "SERVING"
+    (tmp_path / "broken").touch()
+    with pytest.raises(ServerError, match="back end failed"):
+        client.retrieve(0, 1)
+    eventually(lambda: health(one.address) == "NOT_SERVING")
+    assert "restart the server" in one.log
+    assert "CUDA sees 3 GPUs" in fails(
+        "serve", path, "--listen=127.0.0.1:0", "--backend=cuda", "--device=7"
+    )
+
+
+@pytest.mark.parametrize(
+    ("position", "spoil", "complaint"),
+    [
+        (0, lambda out, cupy: np.zeros(16, np.uint8), "host array"),
+        (0, lambda out, cupy: out[1:], "alignment"),
+        (0, lambda out, cupy: out[::2], "contiguity"),
+        (0, lambda out, cupy: cupy.empty((4,), np.int32), "element type"),
+        (2, lambda out, cupy: np.int32(1), "scalar type"),
+        (8, lambda out, cupy: 1, "argument count"),
+    ],
+)
+def test_the_stand_in_is_strict(position, spoil, complaint):
+    import cupy
+
+    from pcbr.gpu_kernels.cuda.source import SOURCE
+
+    with cupy.cuda.Device(0):
+        (kernel := cupy.RawKernel(SOURCE, "sparse", ())).compile()
+        out, numbers = cupy.zeros((32,), np.uint8), cupy.asarray(np.zeros(2, np.int64))
+        arguments = [out, out, 1, 1, 1, 1, numbers, numbers]
+        with pytest.raises(AssertionError, match="launch shape"):
+            kernel((1, 65536), (256,), tuple(arguments))
+        with pytest.raises(AssertionError, match="two streams"), cupy.cuda.Stream(True):
+            kernel((1,), (256,), tuple(arguments))
+        arguments[position : position + 1] = [spoil(out, cupy)]
+        with pytest.raises(AssertionError, match=complaint):
+            kernel((1,), (256,), tuple(arguments))

@@ -6,7 +6,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard gpu_kernels/c/*)
 PACKAGES := core gpu_kernels services client cli
 PROTO_OUT ?= proto
 
-.PHONY: install demo test test-extended test-gpu check typing format proto bench clean
+.PHONY: install demo test test-extended test-gpu soak fuzz check typing format proto bench clean
 
 install: .venv/.installed
 
@@ -51,6 +51,13 @@ CUDA ?= cuda13
 test-gpu: .venv/.test .venv/.$(CUDA)
 	REQUIRE_GPU=1 $(BIN)/pytest -q -m gpu tests/kernels
 	$(BIN)/pcbr bench --backend cuda
+
+soak: .venv/.test
+	SOAK_SECONDS=$(or $(SECONDS),300) $(BIN)/pytest -q -s --timeout 0 tests/extended/test_soak.py
+
+fuzz: .venv/.test .venv/.fuzz
+	@mkdir -p build/fuzz
+	$(BIN)/python tests/fuzz.py build/fuzz -artifact_prefix=build/ -max_total_time=$(or $(SECONDS),120)
 
 BENCHMARKS ?= kernels end_to_end memory
 bench: install

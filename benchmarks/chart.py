@@ -17,7 +17,8 @@ def draw(batches: Sequence[int], scans: dict[str, list[float]]) -> str:
             length, colour = _WIDTH * speed / fastest, "#2b6cb0" if "pcbr" in label else "#999"
             shapes += [
                 f'<text x="{_LEFT - 8}" y="{top + 14}" text-anchor="end">{label}</text>',
-                f'<rect x="{_LEFT}" y="{top + 3}" width="{length:.0f}" height="14" fill="{colour}"/>',
+                f'<rect x="{_LEFT}" y="{top + 3}" width="{length:.0f}" height="14" '
+                f'fill="{colour}"/>',
                 f'<text x="{_LEFT + length + 6:.0f}" y="{top + 14}">{speed:.1f}</text>',
             ]
         top += _BAR // 2

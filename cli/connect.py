@@ -1,42 +1,64 @@
-"""The options of every command that talks to servers."""
+"""The options of every command that talks to servers. They override those of a config file."""
 
 import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from pcbr.cli import options
+from pcbr.client.config import read_config
 from pcbr.client.connection import DEFAULT_TIMEOUT, Connection
+from pcbr.client.servers import Server
 from pcbr.client.session import Session
+from pcbr.core.errors import UsageError
 from pcbr.core.schemes import SCHEME_NAMES
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "-s",
-        "--server",
-        action="append",
-        metavar="HOST:PORT",
-        help="a server; give two or more [PCBR_SERVERS, with commas between]",
-    )
-    options.setting(
-        parser, "--scheme", "default: auto", default="auto", **options.one_of(SCHEME_NAMES)
-    )
-    options.setting(parser, "--dataset", "accept only the dataset with this id", metavar="ID")
-    options.setting(
-        parser,
-        "--timeout",
-        f"how long a server may take over each MiB; default: {DEFAULT_TIMEOUT:.0f}",
-        type=float,
-        default=DEFAULT_TIMEOUT,
-        metavar="SECONDS",
-    )
+    setting = partial(options.setting, parser)
+    repeated = partial(parser.add_argument, action="append", default=[])
+    file: dict[str, Any] = {"type": options.path, "metavar": "FILE"}
+    repeated("-s", "--server", metavar="HOST:PORT", help="give two or more [PCBR_SERVERS]")
+    setting("--config", "a TOML file of servers, trust and these options", **file)
+    setting("--scheme", "default: auto", **options.one_of(SCHEME_NAMES))
+    setting("--dataset", "accept only the dataset with this id", metavar="ID")
+    setting("--tls", "use TLS, trusting the public authorities", action="store_true")
+    repeated("--ca", help="use TLS and trust this authority; one for all, or one each", **file)
+    repeated("--pin", help="use TLS and trust this very certificate; one for each server", **file)
+    setting("--cert", "the client's certificate, for mutual TLS", **file)
+    setting("--key", "its private key", **file)
+    setting("--insecure", "allow plaintext off loopback", action="store_true")
+    patience = f"how long a server may take over each MiB; default: {DEFAULT_TIMEOUT:.0f}"
+    setting("--timeout", patience, type=options.seconds, metavar="SECONDS")
 
 
 @contextmanager
 def session(arguments: Namespace) -> Iterator[Session]:
-    given = ",".join(arguments.server or [os.environ.get("PCBR_SERVERS", "")])
-    servers = given.replace(",", " ").split()
-    connection = Connection(servers, arguments.scheme, arguments.dataset, arguments.timeout)
-    with closing(connection):
+    settings = read_config(arguments.config) if arguments.config else {}
+    for name in "scheme", "dataset", "insecure", "timeout":
+        if (value := vars(arguments)[name]) is not None and value is not False:
+            settings[name] = value
+    settings["servers"] = _servers(arguments, settings.get("servers", []))
+    with closing(Connection(**settings)) as connection:
         yield Session(connection)
+
+
+def _servers(arguments: Namespace, configured: list[Server]) -> list[Server]:
+    """A server that the config file lists keeps its trust when it is named again."""
+    known = {server.address: server for server in configured}
+    given = arguments.server or ([] if configured else [os.environ.get("PCBR_SERVERS", "")])
+    addresses = ",".join(given).replace(",", " ").split()
+    servers = [known.get(address, Server(address)) for address in addresses] or configured
+    if not servers:
+        raise UsageError("no servers are given; add -s HOST:PORT for each, or --config FILE")
+    authorities = arguments.ca * len(servers) if len(arguments.ca) == 1 else arguments.ca
+    for flag, files in ("ca", authorities), ("pin", arguments.pin):
+        if files and len(files) != len(servers):
+            raise UsageError(f"give --{flag} once for each of the {len(servers)} servers, in order")
+        for number, file in enumerate(files):
+            servers[number] = replace(servers[number], **{flag: file})
+    for_all = {name: value for name in ("tls", "cert", "key") if (value := vars(arguments)[name])}
+    return [replace(server, **for_all) for server in servers]

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from tqdm import tqdm
 
-from pcbr.core.text import printable
+from pcbr.core.text import Address, printable
 
 
 class _Formatter(logging.Formatter):
@@ -28,6 +28,11 @@ def set_up(log_format: str = "pcbr: %(message)s") -> None:
 
 def set_up_for_a_server() -> None:
     set_up("%(asctime)s %(levelname)s %(message)s")
+
+
+def listening(address: Address) -> None:
+    """On stdout, where a script that started us can learn the port."""
+    print(f"listening on {address}", flush=True)
 
 
 def say(text: str) -> None:

@@ -19,6 +19,7 @@ COMMANDS = {
     "serve": "answer private queries about a dataset",
     "get": "retrieve a block or a byte range",
     "info": "show what the servers hold",
+    "verify": "check a dataset, and name its damaged messages",
     "bench": "measure how fast this machine answers",
     "plan": "compare what the schemes would cost",
     "explain": "print the paper's query tables for a small case",

@@ -47,6 +47,12 @@ def positive(text: str) -> int:
     return value
 
 
+def seconds(text: str) -> float:
+    if not (match := re.fullmatch(r"([0-9]*\.?[0-9]+) *(ms|s|sec|m|min)?", text.strip().lower())):
+        raise ArgumentTypeError(f"{text!r} is not a positive number of seconds, like 30 or 2min")
+    return float(match[1]) * {"ms": 0.001, "m": 60, "min": 60}.get(match[2], 1)
+
+
 def devices(text: str) -> tuple[int, ...] | None:
     if text.strip().lower() == "all":
         return None

@@ -2,30 +2,27 @@
 
 from argparse import ArgumentParser, Namespace
 from functools import partial
+from typing import Any
 
 from pcbr.cli import display, options
+from pcbr.core.errors import UsageError
 from pcbr.gpu_kernels.choice import BACKEND_NAMES, BackendChoice, usable_cores
+from pcbr.services.admission import DEFAULT_QUEUE_BYTES
 from pcbr.services.server import Settings, serve
+from pcbr.services.tls import Tls
+from pcbr.services.versions import Versions, open_locally
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("dataset", type=options.path, metavar="DATASET")
     setting = partial(options.setting, parser)
+    address: dict[str, Any] = {"type": options.address, "metavar": "HOST:PORT"}
+    file: dict[str, Any] = {"type": options.path, "metavar": "FILE"}
     setting(
-        "--listen",
-        "port 0 picks a free one; default: 127.0.0.1:7001",
-        type=options.address,
-        default="127.0.0.1:7001",
-        metavar="HOST:PORT",
+        "--listen", "port 0 picks one; default: %(default)s", default="127.0.0.1:7001", **address
     )
     setting("--backend", "default: auto", default="auto", **options.one_of(BACKEND_NAMES))
-    setting(
-        "--threads",
-        "for the native back end; default: one per core",
-        type=options.positive,
-        default=usable_cores(),
-        metavar="T",
-    )
+    setting("--threads", "default: one for each core", type=options.positive, metavar="T")
     setting(
         "--device",
         "the GPUs, which split the messages between them; default: 0",
@@ -33,10 +30,37 @@ def configure(parser: ArgumentParser) -> None:
         default="0",
         metavar="N,N...|all",
     )
+    setting("--tls-cert", "the certificate chain, reloaded when it changes", **file)
+    setting("--tls-key", "its private key", **file)
+    setting("--tls-client-ca", "admit only clients with a certificate from this authority", **file)
+    setting("--insecure", "allow plaintext off loopback", action="store_true")
+    setting("--operator", "who runs this; clients refuse two servers of one", metavar="NAME")
+    setting("--metrics", "serve /metrics and /healthz over HTTP here", **address)
+    setting(
+        "--max-queue",
+        "memory for accepted calls; default: 1GiB",
+        type=options.size,
+        default=DEFAULT_QUEUE_BYTES,
+        metavar="SIZE",
+    )
 
 
 def run(arguments: Namespace) -> None:
     display.set_up_for_a_server()
-    backend = BackendChoice(arguments.backend, arguments.threads, arguments.device)
-    settings = Settings(arguments.dataset, arguments.listen, backend)
-    serve(settings, lambda address: print(f"listening on {address}", flush=True))
+    files = arguments.tls_cert, arguments.tls_key, arguments.tls_client_ca
+    if any(files) and not all(files[:2]):
+        raise UsageError("TLS needs both --tls-cert and --tls-key")
+    operator = (arguments.operator or "").strip().lower()
+    if not operator.isprintable() or len(operator) > 255:
+        raise UsageError("--operator must be a plain name of up to 255 characters")
+    settings = Settings(
+        arguments.listen,
+        Tls(*files) if any(files) else None,
+        arguments.insecure,
+        operator,
+        arguments.max_queue,
+        arguments.metrics,
+    )
+    choice = BackendChoice(arguments.backend, arguments.threads or usable_cores(), arguments.device)
+    versions = Versions(arguments.dataset, partial(open_locally, choice))
+    serve(settings, versions, display.listening)

@@ -4,6 +4,7 @@ The names in `__all__` are pcbr's whole public Python API.
 """
 
 from pcbr.client.client import Client, DatasetInfo
+from pcbr.client.servers import Server
 from pcbr.core.errors import DatasetError, PcbrError, ServerError, UsageError, VerificationError
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "DatasetError",
     "DatasetInfo",
     "PcbrError",
+    "Server",
     "ServerError",
     "UsageError",
     "VerificationError",

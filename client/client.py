@@ -4,7 +4,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
+from pcbr.client.config import read_config
 from pcbr.client.connection import DEFAULT_TIMEOUT, Connection
+from pcbr.client.servers import Server, StrPath
 from pcbr.client.session import Session
 from pcbr.core.geometry import whole_number
 
@@ -25,26 +27,33 @@ class Client:
     Every byte returned has been checked against the dataset id. Safe to share between threads.
 
     Args:
-        servers: `HOST:PORT` of each server.
+        servers: each as `HOST:PORT`, or as a `Server` for TLS.
         scheme: `auto`, `capacity`, `compact` or `shares`.
         dataset: a dataset id to insist on. By default, the newest that the servers share.
+        insecure: allow plaintext off loopback.
         timeout: how many seconds a server may take over each MiB of an answer.
     """
 
     def __init__(
         self,
-        servers: Iterable[str],
+        servers: Iterable[str | Server],
         scheme: str = "auto",
         *,
         dataset: str | None = None,
+        insecure: bool = False,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> None:
-        self._connection = Connection(servers, scheme, dataset, timeout)
+        self._connection = Connection(servers, scheme, dataset, insecure, timeout)
         try:
             self._session = Session(self._connection)
         except BaseException:
             self.close()
             raise
+
+    @classmethod
+    def from_config(cls, path: StrPath) -> Self:
+        """A client with the arguments in a TOML file."""
+        return cls(**read_config(path))
 
     @property
     def info(self) -> DatasetInfo:

@@ -1,5 +1,6 @@
 """One server, as the client sees it. Whatever goes wrong here is a ServerError that names it."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
@@ -7,26 +8,16 @@ from typing import Any
 import grpc
 import numpy as np
 
+from pcbr.client.channel import Channel
+from pcbr.client.servers import Server
 from pcbr.client.watchdog import Watchdog
 from pcbr.core import wire
-from pcbr.core.errors import MalformedError, ServerError, UsageError
+from pcbr.core.errors import MalformedError, ServerError
 from pcbr.core.geometry import Bytes
 from pcbr.core.manifest import Table
-from pcbr.core.text import Address, printable
+from pcbr.core.text import printable
 
 _DESCRIBE_SECONDS = 10  # it needs no pass, so a healthy server answers at once
-
-_GRPC_OPTIONS = (
-    ("grpc.enable_http_proxy", 0),  # one proxy would see every query
-    ("grpc.enable_retries", 0),  # a query is sent once
-    ("grpc.service_config_disable_resolution", 1),  # DNS must not change that
-    ("grpc.use_local_subchannel_pool", 1),
-    ("grpc.http2.bdp_probe", 0),  # with a fixed window, a server cannot make us buffer more
-    ("grpc.http2.lookahead_bytes", 8 << 20),
-    ("grpc.http2.max_frame_size", 4 << 20),
-    ("grpc.initial_reconnect_backoff_ms", 100),
-    ("grpc.max_reconnect_backoff_ms", 1000),
-)
 
 
 class BusyError(ServerError):
@@ -37,20 +28,10 @@ class GoneError(ServerError):
     """The connection failed or the dataset was withdrawn, so the server must be asked anew."""
 
 
-def _start(method: Any, request: bytes, timeout: float | None = None) -> Any:
-    try:
-        return method(request, timeout=timeout)
-    except ValueError:
-        raise UsageError("the client is closed; make a new one") from None
-
-
 class Replica:
-    def __init__(self, address: Address, watchdog: Watchdog) -> None:
-        self.name, self._watchdog = str(address), watchdog
-        self._channel = grpc.insecure_channel(f"dns:///{address}", _GRPC_OPTIONS)
-        self._describe: Any = self._channel.unary_unary(f"/{wire.SERVICE}/Describe")
-        self._get_table: Any = self._channel.unary_stream(f"/{wire.SERVICE}/GetTable")
-        self._retrieve: Any = self._channel.unary_stream(f"/{wire.SERVICE}/Retrieve")
+    def __init__(self, server: Server, watchdog: Watchdog) -> None:
+        self._channel, self._watchdog = Channel(server), watchdog
+        self.name = str(self._channel.address)
         self.max_request_bytes, self.max_queries = wire.PIECE_BYTES, 1
 
     def close(self) -> None:
@@ -58,12 +39,13 @@ class Replica:
 
     def ask_description(self) -> Callable[[], wire.Description]:
         """Send the request, and return what waits for the reply."""
-        timeout = min(self._watchdog.timeout, _DESCRIBE_SECONDS)
-        call = _start(self._describe.future, b"", timeout)
+        self._channel.reload()
+        call = self._channel.call("Describe", b"", min(self._watchdog.timeout, _DESCRIBE_SECONDS))
 
         def wait() -> wire.Description:
             with self._blame(lambda: False):
-                description = wire.decode_description(call.result())
+                description = wire.decode_description(next(call, b""))
+            call.cancel()
             self.max_request_bytes = min(description.max_request_bytes, wire.MAX_REQUEST_BYTES)
             self.max_queries = min(description.max_queries, wire.MAX_QUERIES)
             return description
@@ -72,7 +54,7 @@ class Replica:
 
     def table(self, dataset_id: str, table: Table) -> memoryview:
         """Memory grows only as bytes arrive, and never past the size in the manifest."""
-        call = _start(self._get_table, wire.encode_table_request(dataset_id, table.name))
+        call = self._channel.call("GetTable", wire.encode_table_request(dataset_id, table.name))
         content = bytearray()
         pieces = (memoryview(wire.decode_table_piece(response)) for response in call)
         with closing(self._stream(call, pieces)) as stream:
@@ -85,7 +67,7 @@ class Replica:
         return memoryview(content).toreadonly()
 
     def retrieve(self, request: bytes, answer_sizes: Sequence[int]) -> "Stream":
-        call = _start(self._retrieve, request)
+        call = self._channel.call("Retrieve", request)
         return self._stream(call, wire.decode_answers(call, answer_sizes))
 
     def _stream(self, call: Any, pieces: Iterator[memoryview]) -> "Stream":
@@ -104,7 +86,7 @@ class Replica:
             raise ServerError(self.name, f"broke the protocol: {error}") from None
         except grpc.RpcError as error:
             code = grpc.StatusCode.DEADLINE_EXCEEDED if expired() else error.code()
-            raise self._failure(code, printable(error.details() or "")[:300]) from None
+            raise self._failure(code, printable((error.details() or "")[:500])) from None
 
     def _failure(self, code: grpc.StatusCode, details: str) -> ServerError:
         match code:
@@ -115,10 +97,17 @@ class Replica:
             case grpc.StatusCode.NOT_FOUND:
                 return GoneError(self.name, "no longer serves this version of the dataset")
             case grpc.StatusCode.UNAVAILABLE | grpc.StatusCode.CANCELLED:
-                cause = details.rpartition("last error: ")[2].rpartition(": ")[2]
-                return GoneError(
-                    self.name, f"is unavailable ({cause}); check that it runs at that address"
-                )
+                cause = details.rpartition("last error: ")[2].removeprefix("UNAVAILABLE: ")
+                cause = re.sub(r"^(UNKNOWN: )?ipv[46]:\S+ ", "", cause)
+                if "refused" in cause:
+                    advice = "that it runs at that address"
+                else:
+                    advice = (
+                        "it and the certificates"
+                        if self._channel.secure
+                        else "it, and if it needs TLS"
+                    )
+                return GoneError(self.name, f"is unavailable ({cause}); check {advice}")
         return ServerError(self.name, f"refused the call ({code.name}: {details})")
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import ipaddress
+import os
 import re
 from dataclasses import dataclass
 from fractions import Fraction
@@ -78,6 +79,13 @@ class Address:
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    def cannot_listen(self, cause: object) -> UsageError:
+        number = getattr(cause, "errno", None) or 0
+        return UsageError(
+            f"cannot listen on {self} ({os.strerror(number) if number > 0 else cause}); "
+            "choose another address, or port 0 for any free one"
+        )
 
     @property
     def is_loopback(self) -> bool:

@@ -20,6 +20,7 @@ MANIFEST, MESSAGES, DIGESTS, INDEX = FILES = ("manifest.json", "messages", "dige
 REMEDY = "copy or pack it again"
 
 _CHECK_BYTES = 16 << 20
+_WAVE = 4096  # checks queued at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +56,15 @@ class Dataset:
             progress(messages.size)
             return damaged
 
+        found, firsts = [], among[::step]
         with ThreadPoolExecutor(threads) as pool:
-            return [number for some in pool.map(check, among[::step]) for number in some]
+            for wave in range(0, len(firsts), _WAVE):
+                for some in pool.map(check, firsts[wave : wave + _WAVE]):
+                    found += some
+        return found
 
-    def require_whole(self, threads: int, among: range | None = None) -> None:
-        if damaged := self.damaged_messages(threads, among):
+    def require_whole(self, threads: int, among: range, progress: Callable[[int], object]) -> None:
+        if damaged := self.damaged_messages(threads, among, progress):
             raise DatasetError(
                 f"{self.path} is damaged: {len(damaged):,} of its messages differ from their "
                 f"digests, which `pcbr verify` lists; {REMEDY}"

@@ -9,15 +9,15 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from pcbr.core import wire
 
+SERVICE: str = health.SERVICE_NAME
+
 _POLL_SECONDS = 0.25
 
 
 class Health:
-    def __init__(self, healthy: Callable[[], bool]) -> None:
+    def __init__(self, server: grpc.aio.Server, healthy: Callable[[], bool]) -> None:
         self._healthy = healthy
         self._servicer: Any = health.aio.HealthServicer()
-
-    def add_to(self, server: grpc.aio.Server) -> None:
         health_pb2_grpc.add_HealthServicer_to_server(self._servicer, server)
 
     async def follow(self) -> None:

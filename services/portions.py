@@ -40,6 +40,13 @@ def portions(queries: Sequence[Query], message_bytes: int) -> Iterator[list[Part
         yield portion
 
 
+def most_held(queries: Sequence[Query], message_bytes: int) -> int:
+    """A bound on the answers in two portions, which is what a call keeps in memory."""
+    sizes = [answer_bytes(query, message_bytes) for query in queries]
+    whole = sum(size for size in sizes if size <= 2 * SLICE_BYTES)
+    return min(sum(sizes), 2 * max(min(whole, PORTION_BYTES), SLICE_BYTES, message_bytes))
+
+
 def responses(portion: Sequence[Part], answers: Sequence[Bytes]) -> Iterator[bytes]:
     pieces: list[wire.Piece] = []
     room = wire.PIECE_BYTES

@@ -1,4 +1,4 @@
-"""One server process: listening, signals and stopping."""
+"""One server process: listening, reloading and stopping."""
 
 import asyncio
 import logging
@@ -6,17 +6,19 @@ import signal
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import grpc
+from grpc_reflection.v1alpha import reflection
 
 from pcbr.core import wire
-from pcbr.core.errors import UsageError
+from pcbr.core.errors import PcbrError, UsageError
 from pcbr.core.text import Address
-from pcbr.gpu_kernels.choice import BackendChoice
+from pcbr.services import health
+from pcbr.services.admission import Admission
 from pcbr.services.batcher import Batcher
-from pcbr.services.health import Health
+from pcbr.services.metrics import Metrics, serve_metrics
 from pcbr.services.service import Service
+from pcbr.services.tls import Tls
 from pcbr.services.versions import Versions
 
 DRAIN_SECONDS = 25  # Kubernetes kills a pod 30 seconds after SIGTERM
@@ -24,6 +26,8 @@ DRAIN_SECONDS = 25  # Kubernetes kills a pod 30 seconds after SIGTERM
 _GRPC_OPTIONS = (
     ("grpc.so_reuseport", 0),  # or two servers would share a port in silence
     ("grpc.max_receive_message_length", wire.MAX_REQUEST_BYTES),
+    ("grpc.max_concurrent_streams", 128),
+    ("grpc.keepalive_time_ms", 60_000),  # so that a vanished client's calls end
 )
 
 log = logging.getLogger("pcbr.server")
@@ -31,50 +35,101 @@ log = logging.getLogger("pcbr.server")
 
 @dataclass(frozen=True)
 class Settings:
-    dataset: Path
     listen: Address
-    backend: BackendChoice
-    operator_id: str = ""
+    tls: Tls | None
+    insecure: bool
+    operator_id: str
+    queue_bytes: int
+    metrics: Address | None
 
 
-def serve(settings: Settings, ready: Callable[[Address], object]) -> None:
-    """Serve until SIGTERM or SIGINT."""
-    _check_port(settings.listen)
-    versions = Versions(settings.dataset, settings.backend)
+def serve(settings: Settings, versions: Versions, ready: Callable[[Address], object]) -> None:
+    """Serve until SIGTERM or SIGINT. Quick checks come before the dataset's long one."""
+    if not (settings.tls or settings.insecure or settings.listen.is_loopback):
+        raise UsageError(
+            f"{settings.listen} is not loopback, and an eavesdropper on two plaintext links learns "
+            "the block; give --tls-cert and --tls-key, or --insecure"
+        )
+    credentials = settings.tls.credentials() if settings.tls else None
+    for address in filter(None, (settings.listen, settings.metrics)):
+        _check_port(address)
+    asked_to_reload = asyncio.Event()
+    signal.signal(signal.SIGHUP, lambda *_: asked_to_reload.set())
     versions.load()
-    asyncio.run(_run(settings, versions, ready))
+    asyncio.run(_run(settings, credentials, versions, asked_to_reload, ready))
 
 
 def _check_port(address: Address) -> None:
-    """gRPC would not say why it cannot listen, and only after the dataset's long check."""
+    """gRPC would not say why it cannot listen."""
     try:
         family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         socket.create_server((address.host, address.port), family=family).close()
-    except (OSError, UnicodeError) as error:
-        cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
-        raise UsageError(
-            f"cannot listen on {address} ({cause}); choose another, or port 0 for any free one"
-        ) from None
+    except (OSError, UnicodeError, TypeError) as error:
+        raise address.cannot_listen(error) from None
 
 
-async def _run(settings: Settings, versions: Versions, ready: Callable[[Address], object]) -> None:
-    batcher = Batcher()
-    service = Service(versions, batcher, settings.operator_id)
-    server = grpc.aio.server(handlers=[service.handler()], options=_GRPC_OPTIONS)
-    try:
-        port = server.add_insecure_port(str(settings.listen))
-    except RuntimeError:
-        raise UsageError(f"cannot listen on {settings.listen}; choose another port") from None
-    health = Health(versions.healthy)
-    health.add_to(server)
-    following = asyncio.create_task(health.follow())
-    stop = asyncio.Event()
+async def _run(
+    settings: Settings,
+    credentials: grpc.ServerCredentials | None,
+    versions: Versions,
+    asked_to_reload: asyncio.Event,
+    ready: Callable[[Address], object],
+) -> None:
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+    loop.add_signal_handler(signal.SIGHUP, asked_to_reload.set)
     for number in signal.SIGTERM, signal.SIGINT:
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        loop.add_signal_handler(number, stop.set)
+
+    def healthy() -> bool:
+        return versions.healthy() and not stop.is_set()
+
+    admission = Admission(settings.queue_bytes)
+    metrics = Metrics(versions, admission)
+    batcher = Batcher(metrics.on_pass)
+    service = Service(versions, batcher, admission, metrics, settings.operator_id)
+    server = grpc.aio.server(handlers=[service.handler()], options=_GRPC_OPTIONS)
+    reporter = health.Health(server, healthy)
+    names = wire.SERVICE, health.SERVICE, reflection.SERVICE_NAME
+    reflection.enable_server_reflection(names, server)
+    address = _bind(server, settings.listen, credentials)
+    if settings.metrics:
+        log.info("metrics on http://%s/metrics", serve_metrics(settings.metrics, metrics, healthy))
+    chores = [
+        loop.create_task(reporter.follow()),
+        loop.create_task(_reload(versions, asked_to_reload)),
+    ]
     await server.start()
-    ready(replace(settings.listen, port=port))
+    ready(address)
+
     await stop.wait()
-    following.cancel()
-    await health.drain()
-    await server.stop(DRAIN_SECONDS)
+    log.info("stopping: %d calls get up to %d s to finish", len(admission.tickets), DRAIN_SECONDS)
+    for task in chores:
+        task.cancel()
+    versions.abandon_loading()
+    await reporter.drain()
+    stopping = asyncio.create_task(server.stop(DRAIN_SECONDS))
+    # Health watchers never finish, so the drain ends with the last call of our own.
+    while (await asyncio.wait([stopping], timeout=0.25))[1] and admission.tickets:
+        pass
+    await asyncio.gather(server.stop(1), stopping)
     batcher.close()
+
+
+def _bind(
+    server: grpc.aio.Server, address: Address, credentials: grpc.ServerCredentials | None
+) -> Address:
+    try:
+        if credentials:
+            return replace(address, port=server.add_secure_port(str(address), credentials))
+        return replace(address, port=server.add_insecure_port(str(address)))
+    except RuntimeError:
+        raise address.cannot_listen("gRPC refused it") from None
+
+
+async def _reload(versions: Versions, asked: asyncio.Event) -> None:
+    while await asked.wait():
+        asked.clear()
+        try:
+            await asyncio.to_thread(versions.load)
+        except PcbrError as error:
+            log.error("not reloaded, and serving as before: %s", error)

@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import os
-from collections.abc import Awaitable, Callable, Sequence
-from functools import wraps
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from time import perf_counter
 
 import grpc
 
@@ -12,14 +13,18 @@ from pcbr.core import wire
 from pcbr.core.errors import BackendError, MalformedError
 from pcbr.core.geometry import Bytes
 from pcbr.core.query import Query
+from pcbr.services.admission import Admission, OverloadedError, Ticket
 from pcbr.services.batcher import Batcher
-from pcbr.services.portions import Part, portions, responses
+from pcbr.services.metrics import Metrics
+from pcbr.services.portions import Part, most_held, portions, responses
 from pcbr.services.versions import Version, Versions
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
 Handler = Callable[[bytes, Context], Awaitable[bytes | None]]
 
 _INLINE_BYTES = 256 << 10  # checking a larger request would hold up the other calls
+_REQUEST_COPIES = 4  # as received, as parsed, and as arrays of wider integers
+_QUERY_BYTES = 64 << 10  # charged for each query, so that the queue bounds time as well
 
 log = logging.getLogger("pcbr.server")
 
@@ -28,68 +33,88 @@ class _UnknownDatasetError(Exception):
     pass
 
 
-def _with_status(handler: Handler) -> Handler:
-    @wraps(handler)
-    async def handle(request: bytes, context: Context) -> bytes | None:
-        try:
-            return await handler(request, context)
-        except MalformedError as error:
-            code, details = grpc.StatusCode.INVALID_ARGUMENT, str(error)
-        except _UnknownDatasetError:
-            code, details = grpc.StatusCode.NOT_FOUND, "that dataset is not served here"
-        except (BackendError, MemoryError) as error:
-            log.error("the back end failed: %s", str(error) or "out of memory")
-            code, details = grpc.StatusCode.UNAVAILABLE, "the back end failed"
-        return await context.abort(code, details)
-
-    return handle
-
-
+@dataclass(frozen=True)
 class Service:
-    def __init__(self, versions: Versions, batcher: Batcher, operator_id: str) -> None:
-        self._versions, self._batcher, self._operator_id = versions, batcher, operator_id
-        self._instance_id = os.urandom(16)
+    versions: Versions
+    batcher: Batcher
+    admission: Admission
+    metrics: Metrics
+    operator_id: str
+    instance_id: bytes = field(default_factory=lambda: os.urandom(16))
 
     def handler(self) -> grpc.GenericRpcHandler:
         unary, streaming = grpc.unary_unary_rpc_method_handler, grpc.unary_stream_rpc_method_handler
         methods: dict[str, grpc.RpcMethodHandler[bytes, bytes]] = {
-            "Describe": unary(_with_status(self._describe)),
-            "GetTable": streaming(_with_status(self._get_table)),
-            "Retrieve": streaming(_with_status(self._retrieve)),
+            "Describe": unary(self._with_status("Describe", self._describe)),
+            "GetTable": streaming(self._with_status("GetTable", self._get_table)),
+            "Retrieve": streaming(self._with_status("Retrieve", self._retrieve)),
         }
         return grpc.method_handlers_generic_handler(wire.SERVICE, methods)
 
+    def _with_status(self, method: str, handler: Handler) -> Handler:
+        async def handle(request: bytes, context: Context) -> bytes | None:
+            self.metrics.received.inc(len(request))
+            code = grpc.StatusCode.CANCELLED
+            try:
+                response = await handler(request, context)
+                code = grpc.StatusCode.OK
+                return response
+            except MalformedError as error:
+                code, details = grpc.StatusCode.INVALID_ARGUMENT, str(error)
+            except _UnknownDatasetError:
+                code, details = grpc.StatusCode.NOT_FOUND, "that dataset is not served here"
+            except OverloadedError:
+                code, details = grpc.StatusCode.RESOURCE_EXHAUSTED, "the queue is full; back off"
+            except (BackendError, MemoryError) as error:
+                log.error("the back end failed: %s", str(error) or "out of memory")
+                code, details = grpc.StatusCode.UNAVAILABLE, "the back end failed"
+            except grpc.aio.InternalError:  # the client left in the middle of a write
+                return None
+            finally:
+                self.metrics.calls.labels(method, code.name).inc()
+            return await context.abort(code, details)
+
+        return handle
+
     def _version(self, dataset_id: str) -> Version:
-        if version := self._versions.served.get(dataset_id):
+        if version := self.versions.served.get(dataset_id):
             return version
         raise _UnknownDatasetError
 
     async def _describe(self, request: bytes, context: Context) -> bytes:
-        manifests = [version.dataset.manifest for version in self._versions.served.values()]
-        description = wire.Description(manifests, self._instance_id, self._operator_id)
+        manifests = [version.dataset.manifest for version in self.versions.served.values()]
+        description = wire.Description(manifests, self.instance_id, self.operator_id)
         return wire.encode_description(description)
 
     async def _get_table(self, request: bytes, context: Context) -> None:
         dataset_id, name = wire.decode_table_request(request)
-        table = self._version(dataset_id).dataset.tables[name]
-        for first in range(0, len(table), wire.PIECE_BYTES):
-            piece = bytes(table[first : first + wire.PIECE_BYTES])
-            await context.write(wire.encode_table_piece(piece))
+        table, step = self._version(dataset_id).dataset.tables[name], wire.PIECE_BYTES
+        pieces = (bytes(table[first : first + step]) for first in range(0, len(table), step))
+        async with self.admission.ticket(context.peer()) as ticket:
+            self.admission.reserve(ticket, 2 * min(step, len(table)))
+            await self._send(map(wire.encode_table_piece, pieces), ticket, context)
 
     async def _retrieve(self, request: bytes, context: Context) -> None:
-        if len(request) > _INLINE_BYTES:
-            version, queries = await asyncio.to_thread(self._check, request)
-        else:
-            version, queries = self._check(request)
-        await self._stream(version, queries, context.write)
+        began = perf_counter()
+        async with self.admission.ticket(context.peer()) as ticket:
+            self.admission.reserve(ticket, _REQUEST_COPIES * len(request))
+            if len(request) > _INLINE_BYTES:
+                version, queries = await asyncio.to_thread(self._check, request)
+            else:
+                version, queries = self._check(request)
+            answers = most_held(queries, version.dataset.manifest.geometry.message_bytes)
+            self.admission.reserve(ticket, answers + _QUERY_BYTES * len(queries))
+            self.metrics.queries.inc(len(queries))
+            await self._answer(version, queries, ticket, context)
+        self.metrics.latency.observe(perf_counter() - began)
 
     def _check(self, serialized: bytes) -> tuple[Version, list[Query]]:
         request = wire.Request(serialized)
         version = self._version(request.dataset_id)
         return version, request.queries(len(version.dataset.data))
 
-    async def _stream(
-        self, version: Version, queries: Sequence[Query], write: Callable[[bytes], Awaitable[None]]
+    async def _answer(
+        self, version: Version, queries: Sequence[Query], ticket: Ticket, context: Context
     ) -> None:
         """One portion is computed while the one before it is sent, and no more."""
         geometry = version.dataset.manifest.geometry
@@ -97,7 +122,7 @@ class Service:
 
         def submit(portion: list[Part]) -> asyncio.Future[list[Bytes]]:
             some = [part.query for part in portion]
-            return asyncio.wrap_future(self._batcher.submit(version.backend, geometry, some))
+            return asyncio.wrap_future(self.batcher.submit(version.backend, geometry, some))
 
         portion = next(waiting)
         computing = submit(portion)
@@ -106,7 +131,11 @@ class Service:
                 ready = responses(portion, await computing)
                 if portion := next(waiting, []):
                     computing = submit(portion)
-                for response in ready:
-                    await write(response)
+                await self._send(ready, ticket, context)
         finally:
             computing.cancel()
+
+    async def _send(self, messages: Iterable[bytes], ticket: Ticket, context: Context) -> None:
+        for message in messages:
+            await ticket.write(context.write(message))
+            self.metrics.sent.inc(len(message))

@@ -1,16 +1,34 @@
 """The versions of the dataset that a server holds."""
 
 import logging
+import threading
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from pcbr.core.errors import BackendError
 from pcbr.core.text import format_size
 from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.services.dataset import Dataset, open_dataset
 
+# Checks a dataset's messages and puts a back end over them. While it works it calls the function
+# that it is given, which raises if the result is no longer wanted.
+Opener = Callable[[Dataset, Callable[[], None]], Backend]
+
 log = logging.getLogger("pcbr.server")
+
+
+def open_locally(
+    choice: BackendChoice,
+    dataset: Dataset,
+    go_on: Callable[[], None] = lambda: None,
+    among: range | None = None,
+) -> Backend:
+    among = range(len(dataset.data)) if among is None else among
+    dataset.require_whole(choice.threads, among, lambda size: go_on())
+    return choice.open(dataset.data[among.start : among.stop])
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +40,20 @@ class Version:
 class Versions:
     """The newest version and the one before it. A dropped one lives until its calls end."""
 
-    def __init__(self, path: Path, choice: BackendChoice) -> None:
-        self._path, self._choice = path, choice
+    def __init__(self, path: Path, opener: Opener) -> None:
+        self._path, self._opener = path, opener
+        self._abandoned = threading.Event()
         self.served: dict[str, Version] = {}  # by id, newest first; replaced, never changed
 
     def healthy(self) -> bool:
         return all(version.backend.healthy for version in self.served.values())
+
+    def abandon_loading(self) -> None:
+        self._abandoned.set()
+
+    def _go_on(self) -> None:
+        if self._abandoned.is_set():
+            raise BackendError("the server is stopping")
 
     def load(self) -> None:
         """Make what the path now holds the newest version. On an error nothing changes."""
@@ -35,8 +61,7 @@ class Versions:
         dataset_id, geometry = dataset.manifest.id, dataset.manifest.geometry
         if not (version := self.served.get(dataset_id)):
             log.info("checking %s (%s)", self._path, format_size(geometry.data_bytes))
-            dataset.require_whole(self._choice.threads)
-            version = Version(dataset, self._choice.open(dataset.data))
+            version = Version(dataset, self._opener(dataset, self._go_on))
             weakref.finalize(version, version.backend.close)
         older = [item for item in self.served.items() if item[0] != dataset_id]
         self.served = dict([(dataset_id, version), *older[:1]])

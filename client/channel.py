@@ -1,0 +1,64 @@
+"""The gRPC channel to one server."""
+
+import threading
+from contextlib import suppress
+from typing import Any
+
+import grpc
+
+from pcbr.client.servers import Server, Trust, read_trust
+from pcbr.core import wire
+from pcbr.core.errors import UsageError
+from pcbr.core.text import Address
+
+_OPTIONS = (
+    ("grpc.enable_http_proxy", 0),  # one proxy would see every query
+    ("grpc.enable_retries", 0),  # a query is sent once
+    ("grpc.service_config_disable_resolution", 1),  # DNS must not change that
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.http2.bdp_probe", 0),  # with a fixed window, a server cannot make us buffer more
+    ("grpc.http2.lookahead_bytes", 8 << 20),
+    ("grpc.http2.max_frame_size", 4 << 20),
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 1000),
+)
+
+
+class Channel:
+    def __init__(self, server: Server) -> None:
+        self.address, self._server = Address.parse(server.address), server
+        self._trust = read_trust(server)
+        self._channels = [self._open(self._trust)]  # earlier ones may still carry calls
+        self._lock, self._closed = threading.Lock(), False
+
+    @property
+    def secure(self) -> bool:
+        return self._trust is not None
+
+    def _open(self, trust: Trust | None) -> grpc.Channel:
+        target = f"dns:///{self.address}"
+        if not trust:
+            return grpc.insecure_channel(target, _OPTIONS)
+        name = [("grpc.ssl_target_name_override", self._server.name)] if self._server.name else []
+        return grpc.secure_channel(target, grpc.ssl_channel_credentials(*trust), [*_OPTIONS, *name])
+
+    def reload(self) -> None:
+        """Take up certificates that have been renewed on disk, unless they are unusable."""
+        with self._lock, suppress(UsageError):
+            if not self._closed and (trust := read_trust(self._server)) != self._trust:
+                self._channels.append(self._open(trust))
+                self._trust = trust
+
+    def call(self, method: str, request: bytes, timeout: float | None = None) -> Any:
+        """Start a call, and return its responses. On the wire, a unary one is a stream of one."""
+        try:
+            start: Any = self._channels[-1].unary_stream(f"/{wire.SERVICE}/{method}")
+            return start(request, timeout=timeout)
+        except ValueError:
+            raise UsageError("the client is closed; make a new one") from None
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+        for channel in self._channels:
+            channel.close()

@@ -1,0 +1,53 @@
+"""The TOML file of servers and trust. Its keys are the arguments of `Client` and of `Server`."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pcbr.client.servers import Server, StrPath
+from pcbr.core.errors import UsageError
+from pcbr.core.text import decode_text
+
+_MAX_BYTES = 1 << 20
+_PATHS = "ca", "pin", "cert", "key"
+_CLIENT = {"servers": list, "dataset": str, "scheme": str, "insecure": bool, "timeout": float}
+_SERVER = {"address": str, "tls": bool, "name": str} | dict.fromkeys(_PATHS, str)
+_KINDS = {list: "a list", str: "text in quotes", bool: "true or false", float: "a number"}
+
+
+def read_config(path: StrPath) -> dict[str, Any]:
+    """Keyword arguments for `Client`. Paths in the file are relative to its folder."""
+    path = Path(os.path.expanduser(path))
+    try:
+        with open(path, "rb") as file:
+            if len(stored := file.read(_MAX_BYTES + 1)) > _MAX_BYTES:
+                raise ValueError("it is larger than 1 MiB")
+        settings = tomllib.loads(decode_text(stored))
+    except OSError as error:
+        raise UsageError(f"cannot read {path} ({error.strerror}); check the path") from None
+    except (ValueError, RecursionError) as error:
+        raise UsageError(f"{path} is not valid TOML in UTF-8 ({error}); correct it") from None
+    _check(path, settings, _CLIENT)
+    return settings | {"servers": [_server(path, entry) for entry in settings.get("servers", [])]}
+
+
+def _server(path: Path, entry: object) -> Server:
+    if isinstance(entry, str):
+        return Server(entry)
+    if not isinstance(entry, dict) or "address" not in entry:
+        raise UsageError(f'{path}: each server needs an address, like address = "host:7001"')
+    _check(path, entry, _SERVER)
+    for key in _PATHS & entry.keys():
+        entry[key] = path.absolute().parent / os.path.expanduser(entry[key])
+    return Server(**entry)
+
+
+def _check(path: Path, table: dict[str, Any], kinds: dict[str, Any]) -> None:
+    """A misspelt `dataset` or `pin` must not pass, since it would drop a check in silence."""
+    for key, value in table.items():
+        if key not in kinds:
+            hint = "; it belongs above the first [[servers]]" if key in _CLIENT else ""
+            raise UsageError(f"{path}: {key!r} is not one of {', '.join(kinds)}{hint}")
+        if (float if type(value) is int else type(value)) is not kinds[key]:
+            raise UsageError(f"{path}: {key} must be {_KINDS[kinds[key]]}")

@@ -1,0 +1,90 @@
+"""What operators can watch over HTTP: /metrics and /healthz. Nothing here depends on a block."""
+
+import socket
+import threading
+from collections.abc import Callable, Iterable
+from socketserver import ThreadingMixIn
+from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
+from wsgiref.types import StartResponse, WSGIEnvironment
+
+import prometheus_client as prometheus
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from pcbr.core.text import Address
+from pcbr.services.admission import Admission
+from pcbr.services.versions import Versions
+
+_SECONDS = [0.001 * 2**power for power in range(17)]
+_QUERIES = [2**power for power in range(9)]
+
+
+class Metrics(Collector):
+    def __init__(self, versions: Versions, admission: Admission) -> None:
+        self._versions, self._admission = versions, admission
+        self.registry = registry = prometheus.CollectorRegistry()
+        registry.register(self)
+        prometheus.ProcessCollector(registry=registry)
+
+        def counter(name: str, meaning: str, *labels: str) -> prometheus.Counter:
+            return prometheus.Counter(f"pcbr_{name}", meaning, labels, registry=registry)
+
+        def histogram(name: str, meaning: str, buckets: Iterable[float]) -> prometheus.Histogram:
+            return prometheus.Histogram(
+                f"pcbr_{name}", meaning, buckets=list(buckets), registry=registry
+            )
+
+        self.calls = counter("calls", "Finished calls", "method", "code")
+        self.queries = counter("queries", "Accepted queries")
+        self.received = counter("received_bytes", "Bytes of requests")
+        self.sent = counter("sent_bytes", "Bytes of answers and tables")
+        self.latency = histogram("retrieve_seconds", "From a request to its last answer", _SECONDS)
+        self._pass_queries = histogram("pass_queries", "Queries that shared a pass", _QUERIES)
+        self._pass_seconds = histogram("pass_seconds", "The time of a pass", _SECONDS)
+
+    def on_pass(self, queries: int, seconds: float) -> None:
+        self._pass_queries.observe(queries)
+        self._pass_seconds.observe(seconds)
+
+    def collect(self) -> Iterable[GaugeMetricFamily]:
+        yield GaugeMetricFamily("pcbr_queue_bytes", "Room in use", self._admission.held)
+        yield GaugeMetricFamily("pcbr_queue_calls", "Calls under way", len(self._admission.tickets))
+        served = GaugeMetricFamily(
+            "pcbr_backend_healthy", "1 while it can answer", labels=["dataset", "backend"]
+        )
+        for dataset_id, version in self._versions.served.items():
+            served.add_metric([dataset_id, version.backend.name], version.backend.healthy)
+        yield served
+
+
+class _Handler(WSGIRequestHandler):
+    timeout = 10
+
+    def log_message(self, format: str, *args: object) -> None:
+        pass
+
+
+def serve_metrics(address: Address, metrics: Metrics, healthy: Callable[[], bool]) -> Address:
+    """Kubernetes' gRPC probes cannot speak TLS, which is why health is here as well."""
+    exposition = prometheus.make_wsgi_app(metrics.registry)
+
+    def application(request: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
+        if request["PATH_INFO"] == "/metrics":
+            body: Iterable[bytes] = exposition(request, start)
+            return body
+        status = "200 OK" if healthy() else "503 Service Unavailable"
+        status = status if request["PATH_INFO"] == "/healthz" else "404 Not Found"
+        start(status, [("Content-Type", "text/plain")])
+        return [f"{status}\n".encode()]
+
+    class Server(ThreadingMixIn, WSGIServer):
+        address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+        daemon_threads = True
+
+        def handle_error(self, request: object, client_address: object) -> None:
+            pass  # a scraper that stalls or hangs up is not the operator's problem
+
+    server = Server((address.host, address.port), _Handler)
+    server.set_app(application)
+    threading.Thread(target=server.serve_forever, name="pcbr-metrics", daemon=True).start()
+    return Address(address.host, server.server_port)

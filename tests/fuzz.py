@@ -1,0 +1,41 @@
+"""`make fuzz`: atheris on our decoders. An input's first byte picks the decoder."""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import atheris
+
+sys.path.insert(0, str(Path(__file__).with_name("support")))
+from decoders import VALID
+
+from pcbr.core import digits, framing, index, manifest, wire
+from pcbr.core.errors import MalformedError
+
+CHECKS = [check for check, _ in VALID.values()]
+
+
+def instrument(namespace, module):
+    """The import hook of atheris does not see through an editable install."""
+    for member in list(vars(namespace).values()):
+        member = getattr(member, "__func__", member)
+        if getattr(member, "__module__", None) == module.__name__:
+            if isinstance(member, type):
+                instrument(member, module)
+            elif hasattr(member, "__code__"):
+                atheris.instrument_func(member)
+
+
+def fuzz(content):
+    if content:
+        with suppress(MalformedError):
+            CHECKS[content[0] % len(CHECKS)](content[1:])
+
+
+if __name__ == "__main__":
+    for each in digits, framing, index, manifest, wire:
+        instrument(each, each)
+    for number, (_, valid) in enumerate(VALID.values()):
+        Path(sys.argv[1], f"valid-{number}").write_bytes(bytes([number]) + valid)
+    atheris.Setup(sys.argv, fuzz)
+    atheris.Fuzz()

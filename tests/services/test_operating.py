@@ -1,0 +1,188 @@
+"""Health, reflection, metrics, overload, signals and upgrades."""
+
+import re
+import signal
+import threading
+import time
+import urllib.error
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import grpc
+import psutil
+import pytest
+from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
+    ProtoReflectionDescriptorDatabase,
+)
+from relay import channel, health, selection, stub
+from running import Server, Servers, eventually, fails, random_dataset
+
+from pcbr.client import Client, DatasetError
+from pcbr.services.admission import STALL_SECONDS
+
+SMALL_WINDOW = ("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 65536)
+
+
+@pytest.fixture(scope="module")
+def large(tmp_path_factory):
+    """16 messages of 1 MiB, so that one query can ask for more than any socket buffers."""
+    return random_dataset(tmp_path_factory.mktemp("large"), 16 << 20, 1 << 20)[0]
+
+
+@pytest.fixture
+def watched(large, enter):
+    def start(*options):
+        (server,) = servers = enter(Servers(large, 1, "--metrics=127.0.0.1:0", *options))
+        server.id = servers.id
+        assert server.address
+        server.site = re.search(r"http://[\d.:]+", server.log)[0]
+        return server
+
+    return start
+
+
+def fetch(server, path):
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        return direct.open(server.site + path, timeout=30).read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code
+
+
+def metric(server, name):
+    found = re.search(rf"^pcbr_{re.escape(name)} (.*)", fetch(server, "/metrics"), re.MULTILINE)
+    return float(found[1]) if found else 0
+
+
+def outcome(call):
+    try:
+        return sum(len(piece.data) for response in call for piece in response.answers)
+    except grpc.RpcError as error:
+        return error.code().name
+
+
+def test_health_reflection_metrics_and_a_quiet_log(watched, enter):
+    server = watched("--backend=numpy")
+    assert health(server.address) == health(server.address, "pcbr.v1.ReplicaService") == "SERVING"
+    assert (fetch(server, "/healthz"), fetch(server, "/other")) == ("200 OK\n", 404)
+    connection = enter(channel(server.address))
+    database = ProtoReflectionDescriptorDatabase(connection)
+    assert "pcbr.v1.ReplicaService" in database.get_services()
+    assert database.FindFileContainingSymbol("pcbr.v1.Query").name == "pcbr/v1/pcbr.proto"
+
+    log, request = server.log, selection(server.id, 16, queries=3)
+    assert outcome(stub(connection).Retrieve(request)) == 3 << 20
+    assert metric(server, "received_bytes_total") == request.ByteSize()
+    assert outcome(stub(connection).Retrieve(selection(server.id, 99))) == "INVALID_ARGUMENT"
+    assert metric(server, "queries_total") == metric(server, "pass_queries_sum") == 3
+    assert metric(server, "pass_queries_count") == metric(server, "retrieve_seconds_count") == 1
+    assert metric(server, 'calls_total{code="INVALID_ARGUMENT",method="Retrieve"}') == 1
+    assert metric(server, f'backend_healthy{{backend="numpy",dataset="{server.id}"}}') == 1
+    assert metric(server, "sent_bytes_total") > 3 << 20 and metric(server, "queue_bytes") == 0
+    assert server.log == log
+
+
+def test_options_from_the_environment_yield_to_flags(shared, enter):
+    env = {"PCBR_BACKEND": "numpy", "PCBR_LISTEN": "127.0.0.1:1"}
+    server = enter(Server(shared.dataset, env=env))
+    assert not server.address.endswith(":1") and "numpy back end" in server.log
+    assert "--threads" in fails("serve", shared.dataset, env={"PCBR_THREADS": "many"})
+    assert "PCBR_INSECURE must be" in fails("serve", shared.dataset, env={"PCBR_INSECURE": "2"})
+
+
+@pytest.mark.parametrize("ending", ["cancel", "deadline"])
+def test_a_client_that_stops_reading_costs_little_and_nothing_once_it_ends(watched, enter, ending):
+    server = watched()
+    before = psutil.Process(server.process.pid).memory_info().rss
+    endless = selection(server.id, 16, block_length=16, queries=1000)
+    stalled = stub(enter(channel(server.address, *SMALL_WINDOW))).Retrieve(
+        endless, timeout=3 if ending == "deadline" else None
+    )
+    eventually(lambda: metric(server, "pass_queries_count"))
+    for _ in range(5):
+        assert (
+            outcome(stub(enter(channel(server.address))).Retrieve(selection(server.id, 16)))
+            == 1 << 20
+        )
+    assert psutil.Process(server.process.pid).memory_info().rss - before < 100 << 20
+    if ending == "cancel":
+        stalled.cancel()
+    eventually(lambda: metric(server, "queue_calls") == 0)
+    assert metric(server, "pass_queries_count") < 12 and "Traceback" not in server.log
+
+
+def test_a_full_queue_refuses_at_once_and_sheds_stalled_calls(watched, enter):
+    server = watched("--max-queue=20MiB")
+    whole = selection(server.id, 16, block_length=16)  # holds a little over 8 MiB
+    one, two, three = (stub(enter(channel(server.address, *SMALL_WINDOW))) for _ in range(3))
+    first = one.Retrieve(whole)
+    eventually(lambda: metric(server, "queue_calls") == 1)
+    assert outcome(one.Retrieve(whole)) == "RESOURCE_EXHAUSTED", "half is one connection's share"
+    second = two.Retrieve(whole)
+    eventually(lambda: metric(server, "queue_calls") == 2)
+    next(first), next(second)
+    assert outcome(three.Retrieve(whole)) == "RESOURCE_EXHAUSTED"
+    assert health(server.address) == "SERVING"
+    time.sleep(STALL_SECONDS + 0.5)
+    assert outcome(three.Retrieve(whole)) == 16 << 20
+    assert outcome(first) == outcome(second) == "RESOURCE_EXHAUSTED"
+    assert metric(server, "queue_bytes") == 0 and "Traceback" not in server.log
+
+
+def test_sigterm_lets_calls_finish(watched, enter):
+    server = watched()
+    connection = enter(channel(server.address, *SMALL_WINDOW))
+    call = stub(connection).Retrieve(selection(server.id, 16, block_length=16, queries=4))
+    next(call)
+    server.process.terminate()
+    eventually(lambda: fetch(server, "/healthz") == 503)
+    time.sleep(2)
+    assert outcome(stub(connection).Retrieve(selection(server.id, 16))) == "UNAVAILABLE"
+    assert outcome(call) == 63 << 20
+    assert server.process.wait(20) == 0 and "Traceback" not in server.log
+
+
+def reload(server, expected):
+    count = server.log.count(expected)
+    server.process.send_signal(signal.SIGHUP)
+    eventually(lambda: server.log.count(expected) > count)
+
+
+def test_operators_upgrade_one_after_another_with_no_failed_retrieval(tmp_path, enter):
+    path, old = random_dataset(tmp_path, 9000, 100, seed=1)
+    servers = enter(Servers(path, 2))
+    veteran, done = enter(Client(servers.addresses)), threading.Event()
+
+    def newcomer():
+        with Client(servers.addresses) as client:
+            return client.read(0, 99)
+
+    def keep_reading():
+        while not done.is_set():
+            assert veteran.read(0, 99) == old[:99] and newcomer() in (old[:99], new[:99])
+
+    _, new = random_dataset(tmp_path, 7000, 64, seed=2, replace=True)
+    with ThreadPoolExecutor() as pool:
+        reader = pool.submit(keep_reading)
+        try:
+            for server, expected in zip(servers, (old, new), strict=True):
+                reload(server, "serving dataset")
+                assert newcomer() == expected[:99]
+        finally:
+            done.set()
+    reader.result()
+
+    (path / "index").unlink()
+    reload(servers[0], "not reloaded, and serving as before")
+    assert veteran.read(0, 99) == old[:99] and newcomer() == new[:99]
+
+    _, newest = random_dataset(tmp_path, 5000, 64, seed=3, replace=True)
+    for server in servers:
+        reload(server, "serving dataset")
+    with pytest.raises(DatasetError, match="refresh"):
+        veteran.read(0, 99)
+    veteran.refresh()
+    assert veteran.read(0, 99) == newest[:99]
+    maps = Path(f"/proc/{servers[0].process.pid}/maps")
+    eventually(lambda: maps.read_text().count("/messages") == 2)

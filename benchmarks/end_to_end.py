@@ -1,12 +1,16 @@
 """Whole retrievals, with the servers and the client on this machine."""
 
+import subprocess
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
+from http.client import HTTPConnection
 from random import randrange
 from statistics import median
 from time import perf_counter
+from typing import IO
 
 from common import GIB, KIB, MIB, random_dataset, report
 from plain_download import plain_download
@@ -73,6 +77,26 @@ def concurrency(addresses: list[str]) -> None:
     report("Retrievals a second", rows)
 
 
+def sequential(dataset: Dataset, client: Client, addresses: list[str]) -> None:
+    def speed(file: IO[bytes]) -> str:
+        began, data = perf_counter(), dataset.data.reshape(-1)
+        for first in range(0, 256 * MIB, 64 * KIB):
+            assert file.read(64 * KIB) == data[first : first + 64 * KIB].tobytes()
+        return f"{256 * MIB / (perf_counter() - began) / 1e6:.0f}"
+
+    command = [sys.executable, "-m", "pcbr.cli", "gateway", "--listen=127.0.0.1:0"]
+    with subprocess.Popen([*command, "-s", ",".join(addresses)], stdout=subprocess.PIPE) as gateway:
+        try:
+            assert gateway.stdout
+            http = HTTPConnection(gateway.stdout.readline().split()[-1].decode())
+            direct = speed(client.open("input"))
+            http.request("GET", "/input")
+            rows = [("Client.open", "gateway"), (direct, speed(http.getresponse()))]
+        finally:
+            gateway.kill()
+    report("MB/s for 256 MiB in reads of 64 KiB", rows)
+
+
 def main() -> None:
     rows = [["message, servers, block", *map(str, BATCHES), "scan ms"]]
     for message_bytes, count, lengths in (16, 2, [1, 4]), (16, 3, [1]), (4, 2, [1]), (1024, 2, [1]):
@@ -83,7 +107,8 @@ def main() -> None:
         ):
             if (message_bytes, count) == (16, 2):
                 ranges(dataset, client)
-                concurrency([server.address for server in servers])
+                concurrency(addresses := [server.address for server in servers])
+                sequential(dataset, client, addresses)
             for length in lengths:
                 label = f"{message_bytes} KiB, {count}, {length}"
                 rows.append([label, *batches(dataset, client, length)])

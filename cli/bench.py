@@ -46,7 +46,8 @@ def run(arguments: Namespace) -> None:
 
     with ThreadPoolExecutor(threads) as pool:
         shares = np.array_split(data, threads)
-        reads = {1: partial(scan, data), threads: lambda: list(pool.map(scan, shares))}
+        reads: dict[int, Callable[[], object]] = {1: partial(scan, data)}
+        reads[threads] = lambda: list(pool.map(scan, shares))
         for readers, seconds in measure.interleaved(reads, 5).items():
             speed = data.size / seconds / 1e9
             print(f"memory limit: {_threads(readers)} can read {speed:.1f} GB/s", flush=True)

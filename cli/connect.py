@@ -1,6 +1,5 @@
 """The options of every command that talks to servers. They override those of a config file."""
 
-import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -9,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from pcbr.cli import options
-from pcbr.client.config import read_config
+from pcbr.client.config import resolve
 from pcbr.client.connection import DEFAULT_TIMEOUT, Connection
 from pcbr.client.servers import Server
 from pcbr.client.session import Session
@@ -37,23 +36,15 @@ def configure(parser: ArgumentParser) -> None:
 
 @contextmanager
 def session(arguments: Namespace) -> Iterator[Session]:
-    settings = read_config(arguments.config) if arguments.config else {}
-    for name in "scheme", "dataset", "insecure", "timeout":
-        if (value := vars(arguments)[name]) is not None and value is not False:
-            settings[name] = value
-    settings["servers"] = _servers(arguments, settings.get("servers", []))
+    given = {name: vars(arguments)[name] for name in ("scheme", "dataset", "timeout")}
+    given["insecure"] = arguments.insecure or None
+    settings = resolve(arguments.config, ",".join(arguments.server), given)
+    settings["servers"] = _with_trust(settings["servers"], arguments)
     with closing(Connection(**settings)) as connection:
         yield Session(connection)
 
 
-def _servers(arguments: Namespace, configured: list[Server]) -> list[Server]:
-    """A server that the config file lists keeps its trust when it is named again."""
-    known = {server.address: server for server in configured}
-    given = arguments.server or ([] if configured else [os.environ.get("PCBR_SERVERS", "")])
-    addresses = ",".join(given).replace(",", " ").split()
-    servers = [known.get(address, Server(address)) for address in addresses] or configured
-    if not servers:
-        raise UsageError("no servers are given; add -s HOST:PORT for each, or --config FILE")
+def _with_trust(servers: list[Server], arguments: Namespace) -> list[Server]:
     authorities = arguments.ca * len(servers) if len(arguments.ca) == 1 else arguments.ca
     for flag, files in ("ca", authorities), ("pin", arguments.pin):
         if files and len(files) != len(servers):

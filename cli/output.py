@@ -3,32 +3,43 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 from pcbr.core.draft import Draft
 from pcbr.core.errors import UsageError
+from pcbr.core.index import name_to_bytes
+
+
+def inside_folder(output: str | None, name: str) -> str | None:
+    """If `output` is a folder, the place in it for the last part of a dataset's `name`."""
+    if not output or output == "-" or not os.path.isdir(folder := os.path.expanduser(output)):
+        return output
+    path = Path(folder).absolute() / os.fsdecode(name_to_bytes(name).rpartition(b"/")[2])
+    if os.path.islink(path) or (os.path.exists(path) and not os.path.isfile(path)):
+        raise UsageError(f"{path} exists and is not a plain file; remove it, or name the output")
+    return str(path)
 
 
 @contextmanager
-def open_output(path: Path | None) -> Iterator[tuple[BinaryIO, Path | None]]:
+def open_output(output: str | None) -> Iterator[tuple[BinaryIO, Path | None]]:
     """The output, and a folder with room for a large block (None for the system's own)."""
-    if path is None and sys.stdout.isatty():
-        raise UsageError(
-            "the data would go to the terminal; add -o FILE or a pipe, or force it with -o -"
-        )
-    if path is None or str(path) in ("-", "/dev/stdout"):
+    if output is None and sys.stdout.isatty():
+        raise UsageError("the data would go to the terminal; add -o FILE or a pipe, or use -o -")
+    if output is None or output in ("-", "/dev/stdout"):
         yield sys.stdout.buffer, None
         sys.stdout.buffer.flush()
         return
+    path = os.path.expanduser(output)
     try:
-        with ExitStack() as stack:
-            if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
-                yield stack.enter_context(open(path, "wb")), None
-                return
-            target = Path(os.path.realpath(path))
-            draft = stack.enter_context(Draft(target.parent))
+        # A device or a pipe must not be replaced, and on a folder `open` has the right error.
+        if not os.path.basename(path) or (os.path.exists(path) and not os.path.isfile(path)):
+            with open(path, "wb") as stream:
+                yield stream, None
+            return
+        target = Path(os.path.realpath(path))
+        with Draft(target.parent) as draft:
             if target.exists():
                 os.fchmod(draft.file.fileno(), target.stat().st_mode & 0o777)
             yield draft.file, target.parent

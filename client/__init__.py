@@ -5,12 +5,22 @@ The names in `__all__` are pcbr's whole public Python API.
 
 from pcbr.client.client import Client, DatasetInfo
 from pcbr.client.servers import Server
-from pcbr.core.errors import DatasetError, PcbrError, ServerError, UsageError, VerificationError
+from pcbr.core.errors import (
+    DatasetError,
+    NoSuchFileError,
+    PcbrError,
+    ServerError,
+    UsageError,
+    VerificationError,
+)
+from pcbr.core.index import FileInfo
 
 __all__ = [
     "Client",
     "DatasetError",
     "DatasetInfo",
+    "FileInfo",
+    "NoSuchFileError",
     "PcbrError",
     "Server",
     "ServerError",

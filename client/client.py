@@ -1,14 +1,19 @@
 """The public face of the client."""
 
+import io
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
 from pcbr.client.config import read_config
 from pcbr.client.connection import DEFAULT_TIMEOUT, Connection
+from pcbr.client.file import BUFFER_BYTES, RawFile
+from pcbr.client.names import Name, find, whole_file
 from pcbr.client.servers import Server, StrPath
 from pcbr.client.session import Session
+from pcbr.client.windows import Windows
 from pcbr.core.geometry import whole_number
+from pcbr.core.index import FileInfo
 
 
 @dataclass(frozen=True)
@@ -73,18 +78,40 @@ class Client:
         session, count = self._session, whole_number(count, "count")
         session.geometry.check_block_length(count)
         spans = [session.geometry.block(start, count) for start in starts]
-        return list(session.fetch_many(spans, count))
+        return list(session.fetch_many(spans))
 
     def iter_many(self, starts: Iterable[int], count: int) -> Iterator[bytes]:
         """`retrieve_many` in bounded memory. It takes up to three batches of starts ahead."""
         session, count = self._session, whole_number(count, "count")
         session.geometry.check_block_length(count)
-        return session.fetch_many((session.geometry.block(s, count) for s in starts), count)
+        return session.fetch_many(session.geometry.block(start, count) for start in starts)
 
     def read(self, offset: int, length: int) -> bytes:
         """data[offset:offset + length]. Hides `offset`, even at or past the end of the data."""
         session = self._session
         return session.fetch([session.geometry.byte_range(offset, length)])[0]
+
+    def files(self) -> Iterator[FileInfo]:
+        """The dataset's files, in the bytewise order of their names."""
+        return iter(self._session.index)
+
+    def read_file(self, name: Name, *, size_class: bool = False) -> bytes:
+        """A whole file, by a retrieval as long as the dataset's largest file.
+
+        With `size_class` it is only as long as the next power of two, which the servers learn.
+        """
+        session = self._session
+        span = whole_file(session.geometry, session.index, find(session.index, name), size_class)
+        return b"".join(session.stream([span], None))
+
+    def open(self, name: Name, *, window: int | None = None) -> io.BufferedReader:
+        """A seekable binary file that fetches `window` bytes at a time, whatever is read.
+
+        The servers learn how many windows are fetched, and when.
+        """
+        session = self._session
+        raw = RawFile(Windows(session, window), find(session.index, name))
+        return io.BufferedReader(raw, BUFFER_BYTES)
 
     def refresh(self) -> None:
         """Move to the newest version that the servers share. Open files keep the one they have."""

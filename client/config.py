@@ -2,6 +2,7 @@
 
 import os
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,26 @@ def read_config(path: StrPath) -> dict[str, Any]:
         raise UsageError(f"{path} is not valid TOML in UTF-8 ({error}); correct it") from None
     _check(path, settings, _CLIENT)
     return settings | {"servers": [_server(path, entry) for entry in settings.get("servers", [])]}
+
+
+def resolve(
+    config: StrPath | None, servers: Iterable[str | Server] | None, given: dict[str, Any]
+) -> dict[str, Any]:
+    """Arguments for `Client`, from what was given, else a config file, else the environment.
+
+    A server that the file lists keeps its trust when it is named again by its address.
+    """
+    config = config or os.environ.get("PCBR_CONFIG")
+    settings = read_config(config) if config else {"servers": []}
+    known = {server.address: server for server in settings["servers"]}
+    if not servers:
+        servers = settings["servers"] or os.environ.get("PCBR_SERVERS", "")
+    if isinstance(servers, str):
+        servers = servers.replace(",", " ").split()
+    listed = [known.get(each, Server(each)) if isinstance(each, str) else each for each in servers]
+    if not listed:
+        raise UsageError("no servers are given; name two or more (-s), or a config file (--config)")
+    return settings | {k: v for k, v in given.items() if v is not None} | {"servers": listed}
 
 
 def _server(path: Path, entry: object) -> Server:

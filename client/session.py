@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
+from hashlib import sha256
 from itertools import groupby, islice
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -16,7 +17,7 @@ from pcbr.client.exchange import Exchange, Observer
 from pcbr.client.roster import Roster, Team
 from pcbr.core.errors import DatasetError, MalformedError
 from pcbr.core.geometry import Span
-from pcbr.core.index import Index
+from pcbr.core.index import Index, name_to_bytes
 from pcbr.core.manifest import Table, TableName
 from pcbr.core.schemes import choose_scheme
 
@@ -47,6 +48,10 @@ class Session:
         except MalformedError as error:
             raise DatasetError(f"the dataset is not valid: {error}; tell its publisher") from None
 
+    def file_tag(self, name: str) -> str:
+        """Changes whenever the file of that name might have."""
+        return sha256(self.manifest.id.encode() + name_to_bytes(name)).hexdigest()[:32]
+
     def fetch(self, spans: Sequence[Span], observer: Observer = _UNOBSERVED) -> list[bytes]:
         """One batch of spans, all of one block length, in memory."""
         blocks = [MemoryBlock(span.block_length, self.geometry.message_bytes) for span in spans]
@@ -54,16 +59,16 @@ class Session:
         return [block.take(span) for block, span in zip(blocks, spans, strict=True)]
 
     def fetch_many(
-        self, spans: Iterable[Span], block_length: int, observer: Observer = _UNOBSERVED
+        self, spans: Iterable[Span], observer: Observer = _UNOBSERVED
     ) -> Iterator[bytes]:
-        """Batches run on threads of their own, so no stream ever waits for the consumer."""
-        block_bytes = block_length * self.geometry.message_bytes
-        size = max(1, min(BATCH_RETRIEVALS, BATCH_BYTES // block_bytes))
+        """Spans of one block length. Batches have threads, so no stream waits for the consumer."""
         remaining = iter(spans)
         running: deque[Future[list[bytes]]] = deque()
         pool = ThreadPoolExecutor(_BATCHES_IN_FLIGHT, "pcbr-batch")
         try:
-            while batch := list(islice(remaining, size)):
+            for first in remaining:
+                fitting = BATCH_BYTES // (first.block_length * self.geometry.message_bytes)
+                batch = [first, *islice(remaining, max(1, min(BATCH_RETRIEVALS, fitting)) - 1)]
                 running.append(pool.submit(self.fetch, batch, observer))
                 if len(running) > _BATCHES_IN_FLIGHT:
                     yield from running.popleft().result()
@@ -78,7 +83,7 @@ class Session:
         """Spans of any size, in pieces. Large ones wait in a nameless file in `scratch`."""
         for block_length, alike in groupby(spans, lambda span: span.block_length):
             if block_length * self.geometry.message_bytes <= BATCH_BYTES:
-                yield from self.fetch_many(alike, block_length, observer)
+                yield from self.fetch_many(alike, observer)
                 continue
             for span in alike:
                 with TemporaryFile(dir=scratch) as file:

@@ -8,6 +8,7 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 from pcbr.core.errors import MalformedError
 
@@ -23,8 +24,15 @@ def name_to_text(name: bytes) -> str:
     return name.decode("utf-8", "surrogateescape")
 
 
+def name_to_bytes(name: str) -> bytes:
+    try:
+        return name.encode("utf-8", "surrogateescape")
+    except UnicodeEncodeError:  # a surrogate that stands for no byte, and so for no file
+        return b"\0"
+
+
 @dataclass(frozen=True)
-class File:
+class FileInfo:
     """A file of a dataset: its bytes are data[offset:offset + size]."""
 
     name: str
@@ -67,13 +75,31 @@ class Index:
     def __len__(self) -> int:
         return len(self._names)
 
-    def __iter__(self) -> Iterator[File]:
-        return map(self._file, range(len(self)))
+    def __iter__(self) -> Iterator[FileInfo]:
+        return map(self.__getitem__, range(len(self)))
 
-    def _file(self, number: int) -> File:
+    def __getitem__(self, number: int) -> FileInfo:
         offset, stop = self._offsets[number : number + 2]
-        return File(name_to_text(self._names[number]), offset, stop - offset)
+        return FileInfo(name_to_text(self._names[number]), offset, stop - offset)
 
-    def find(self, name: bytes) -> File | None:
+    def find(self, name: bytes) -> FileInfo | None:
         number = bisect_left(self._names, name)
-        return self._file(number) if self._names[number : number + 1] == [name] else None
+        return self[number] if self._names[number : number + 1] == [name] else None
+
+    def sizes(self) -> Iterator[int]:
+        return (stop - start for start, stop in pairwise(self._offsets))
+
+    def below(self, folder: bytes) -> range:
+        """The numbers of the files under a folder, or of all files for an empty name."""
+        if not folder:
+            return range(len(self))
+        return range(*(bisect_left(self._names, folder + end) for end in (b"/", b"0")))
+
+    def children(self, folder: bytes) -> Iterator[FileInfo | str]:
+        """The files directly in a folder, and the names of the folders there."""
+        numbers = self.below(folder)
+        while numbers:
+            name = self._names[numbers.start]
+            slash = name.find(b"/", len(folder) + 1)
+            yield self[numbers.start] if slash < 0 else name_to_text(name[:slash])
+            numbers = numbers[1 if slash < 0 else len(self.below(name[:slash])) :]

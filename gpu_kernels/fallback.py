@@ -41,7 +41,7 @@ class NumpyBackend(CpuBackend):
         skipped = query.subpackets / (query.subpackets + 1)
 
         def additions(size: int) -> float:
-            return ceil_div(count, size) * (terms * (1 - skipped**size) + 4 * (2**size - 2))
+            return ceil_div(count, size) * (terms * (1 - skipped**size) + 4 * ((1 << size) - 2))
 
         sizes = [size for size in range(2, min(count, 15) + 1) if width << size <= _BUCKET_BYTES]
         return min([1, *sizes], key=additions)

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import grpc
 
@@ -34,7 +35,8 @@ class Tls:
             log.info("reloaded the certificate")
             return configuration
 
-        return grpc.dynamic_ssl_server_credentials(self._read(), reload, bool(self.client_ca))
+        fetcher: Any = reload  # the stubs leave out that None means "unchanged"
+        return grpc.dynamic_ssl_server_credentials(self._read(), fetcher, bool(self.client_ca))
 
     def _read(self) -> grpc.ServerCertificateConfiguration:
         roots = read_certificates(self.client_ca) if self.client_ca else None

@@ -1,7 +1,11 @@
 import os
 from contextlib import ExitStack
 
+import awkward
 import pytest
+from running import Servers, random_dataset, write_folder
+
+from pcbr.services.pack import pack
 
 os.environ["GRPC_VERBOSITY"] = "NONE"
 os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"  # tests start processes, but never fork without exec
@@ -26,8 +30,6 @@ def enter():
 @pytest.fixture(scope="module")
 def shared(tmp_path_factory):
     """Three real servers of one small dataset, whose last message is short."""
-    from running import Servers, random_dataset
-
     path, data = random_dataset(tmp_path_factory.mktemp("shared"), 97 * 1001 - 400, 1001)
     with Servers(path, 3) as servers:
         servers.data = data
@@ -48,3 +50,12 @@ def pytest_make_collect_report(collector):
     if report.skipped and os.environ.get("CI"):
         report.outcome = "failed"
     return report
+
+
+@pytest.fixture(scope="module")
+def folder_servers(tmp_path_factory):
+    """Two real servers of `awkward.FILES`."""
+    folder = tmp_path_factory.mktemp("awkward")
+    pack(write_folder(folder / "files", awkward.FILES), folder / "dataset", 64)
+    with Servers(folder / "dataset", 2) as servers:
+        yield servers

@@ -1,0 +1,161 @@
+"""The read-only fsspec filesystem `pcbr://`, which fsspec finds by its entry point."""
+
+import errno
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from typing import Any, NoReturn
+
+from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
+
+from pcbr.client import names
+from pcbr.client.config import resolve
+from pcbr.client.connection import Connection
+from pcbr.client.servers import Server, StrPath
+from pcbr.client.session import Session
+from pcbr.client.windows import Windows
+from pcbr.core.errors import UsageError
+from pcbr.core.index import FileInfo, name_to_bytes
+
+_Bounds = int | list[int | None] | None
+
+
+class _ReadOnlyError(PermissionError, UsageError):
+    pass
+
+
+def _read_only(*arguments: object, **options: object) -> NoReturn:
+    raise _ReadOnlyError(errno.EROFS, "a pcbr dataset is read-only")
+
+
+def _entry(item: FileInfo | str) -> dict[str, Any]:
+    if isinstance(item, str):
+        return {"name": item, "size": 0, "type": "directory"}
+    return {"name": item.name, "size": item.size, "type": "file"}
+
+
+class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
+    """`pcbr://NAME` is a file of the dataset. The options are those of `Client` and its `open`."""
+
+    protocol = "pcbr"
+
+    def __init__(
+        self,
+        servers: Iterable[str | Server] | None = None,
+        *,
+        config: StrPath | None = None,
+        scheme: str | None = None,
+        dataset: str | None = None,
+        insecure: bool | None = None,
+        timeout: float | None = None,
+        window: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        if unknown := options.keys() - {"use_listings_cache", "listings_expiry_time", "max_paths"}:
+            raise UsageError(f"pcbr:// has no option {min(unknown)!r}; see docs/files.md")
+        given = {"scheme": scheme, "dataset": dataset, "insecure": insecure, "timeout": timeout}
+        self._session = Session(Connection(**resolve(config, servers, given)))
+        self._windows = Windows(self._session, window)
+
+    @classmethod
+    def _strip_protocol(cls, path: Any) -> Any:
+        stripped = super()._strip_protocol(path)
+        return stripped.lstrip("/") if isinstance(stripped, str) else stripped
+
+    def _find(self, path: str) -> FileInfo | str:
+        """A file, or the name of a folder."""
+        name: str = self._strip_protocol(path)
+        index = self._session.index
+        if not index.find(name_to_bytes(name)) and index.below(name_to_bytes(name)):
+            return name
+        return names.find(index, name)
+
+    def _file(self, path: str) -> FileInfo:
+        if isinstance(found := self._find(path), str):
+            raise _FolderError(errno.EISDIR, "it is a folder", found)
+        return found
+
+    def info(self, path: str, **options: Any) -> dict[str, Any]:
+        return _entry(self._find(path))
+
+    def ls(self, path: str, detail: bool = True, **options: Any) -> list[Any]:
+        found = self._find(path)
+        items = (
+            self._session.index.children(name_to_bytes(found))
+            if isinstance(found, str)
+            else [found]
+        )
+        return [_entry(item) if detail else _entry(item)["name"] for item in items]
+
+    def ukey(self, path: str) -> str:
+        return self._session.file_tag(self.info(path)["name"])
+
+    def checksum(self, path: str) -> int:
+        return int(self.ukey(path), 16)
+
+    def modified(self, path: str) -> datetime:
+        """A dataset stores no times, and some readers insist on one."""
+        self._find(path)
+        return datetime.fromtimestamp(0, UTC)
+
+    created = modified
+
+    def cat_file(
+        self, path: str, start: int | None = None, end: int | None = None, **options: Any
+    ) -> bytes:
+        return self._windows.read(self._file(path), start, end)
+
+    def cat_ranges(
+        self,
+        paths: list[str],
+        starts: _Bounds,
+        ends: _Bounds,
+        max_gap: int | None = None,
+        on_error: str = "return",
+        **options: Any,
+    ) -> list[bytes | Exception]:
+        if not isinstance(paths, list):
+            raise TypeError("paths must be a list")
+        bounds = (
+            each if isinstance(each, list) else [each] * len(paths) for each in (starts, ends)
+        )
+        results: dict[int, bytes | Exception] = {}
+        wanted = {}
+        for number, (path, start, end) in enumerate(zip(paths, *bounds, strict=True)):
+            try:
+                wanted[number] = self._file(path), slice(start, end)
+            except UsageError as error:
+                if on_error != "return":
+                    raise
+                results[number] = error
+        results.update(zip(wanted, self._windows.read_many(wanted.values()), strict=True))
+        return [results[number] for number in range(len(paths))]
+
+    def _open(self, path: str, mode: str = "rb", **options: Any) -> "_File":
+        if mode != "rb":
+            _read_only()
+        return _File(self, self._windows, self._file(path), options)
+
+    mkdir = makedirs = rmdir = rm_file = _rm = cp_file = _read_only
+
+
+class _FolderError(IsADirectoryError, UsageError):
+    pass
+
+
+class _File(AbstractBufferedFile):  # type: ignore[misc]
+    """The windows are its cache, so by default fsspec adds none of its own."""
+
+    def __init__(
+        self, filesystem: PcbrFileSystem, windows: Windows, file: FileInfo, options: dict[str, Any]
+    ) -> None:
+        self._windows, self._file = windows, file
+        defaults = {"cache_type": "none", "block_size": windows.size, "size": file.size}
+        given = {key: value for key, value in options.items() if value is not None}
+        super().__init__(filesystem, file.name, "rb", **defaults | given)
+
+    def _fetch_range(self, start: int, end: int) -> bytes:
+        return self._windows.read(self._file, start, end)
+
+    def readuntil(self, char: bytes = b"\n", blocks: int | None = None) -> Any:
+        return super().readuntil(char, blocks or 1024)

@@ -1,0 +1,66 @@
+"""What RFC 9110 asks of ranges and preconditions, and who may talk to the gateway. No I/O."""
+
+import ipaddress
+import re
+from collections.abc import Collection, Mapping
+
+MAX_RANGES = 64  # a request for more gets the whole file, as the RFC allows
+
+_RANGE = re.compile(r"([0-9]*)-([0-9]*)")
+_HOST = re.compile(r"(?:\[([0-9a-f:]+)\]|([^:]+))(?::[0-9]*)?")
+
+
+def requested_ranges(headers: Mapping[str, str], size: int, etag: str) -> list[range] | None:
+    """None means the whole file, and an empty list that no range can be satisfied."""
+    unit, _, listed = headers.get("Range", "").partition("=")
+    specs = [spec.strip() for spec in listed.split(",") if spec.strip()]
+    if unit.lower() != "bytes" or headers.get("If-Range", etag) != etag or len(specs) > MAX_RANGES:
+        return None
+    ranges = []
+    for spec in specs:
+        if not (match := _RANGE.fullmatch(spec)) or spec == "-":
+            return []
+        first, last = (int(text.lstrip("0")[:20] or 0) if text else None for text in match.groups())
+        if first is None:
+            if last and not size:
+                return None  # satisfiable, but Content-Range has no way to say "nothing"
+            ranges.append(range(max(0, size - (last or 0)), size))
+        elif last is not None and last < first:
+            return []
+        else:
+            ranges.append(range(first, size if last is None else min(size, last + 1)))
+    return [each for each in ranges if each]
+
+
+def precondition_status(headers: Mapping[str, str], etag: str) -> int | None:
+    """412, 304, or None to go on. A dataset has no times, so conditions on dates do not apply."""
+
+    def tags(name: str) -> set[str]:
+        return {tag.strip() for tag in headers.get(name, "").split(",")}
+
+    if "If-Match" in headers and not tags("If-Match") & {"*", etag}:
+        return 412
+    return 304 if tags("If-None-Match") & {"*", etag, f"W/{etag}"} else None
+
+
+def is_local_host(host: str) -> bool:
+    """Any other name could be a site's own, pointed at loopback to get around the browser."""
+    if not (match := _HOST.fullmatch(host.lower())):
+        return False
+    try:
+        return ipaddress.ip_address(match[1] or match[2]).is_loopback
+    except ValueError:
+        return match[2] == "localhost"
+
+
+def is_foreign(headers: Mapping[str, str]) -> bool:
+    """Whether another site's page sent it. Another port of localhost counts as one."""
+    own = f"http://{headers.get('Host')}"
+    site = headers.get("Sec-Fetch-Site", "none")
+    return site not in ("none", "same-origin") or headers.get("Origin", own) != own
+
+
+def allowed_origin(headers: Mapping[str, str], allowed: Collection[str]) -> str | None:
+    """Images and videos are requested with no Origin, so there the Referer has to do."""
+    origin = headers.get("Origin") or "/".join(headers.get("Referer", "").split("/")[:3])
+    return origin if origin in allowed else "*" if "*" in allowed else None

@@ -1,0 +1,10 @@
+"""Prints one row group as CSV. Usage: parquet_row_group.py FILE GROUP SERVER SERVER..."""
+
+import sys
+
+import fsspec
+from pyarrow import csv, parquet
+
+name, group, *servers = sys.argv[1:]
+with fsspec.open(f"pcbr://{name}", servers=servers) as file:
+    csv.write_csv(parquet.ParquetFile(file).read_row_group(int(group)), sys.stdout.buffer)

@@ -1,0 +1,105 @@
+"""pcbr:// through fsspec, by fsspec's own tests of `get` and beside its local filesystem."""
+
+import pickle
+
+import fsspec
+import pytest
+from awkward import BIG, FILES, WINDOW
+from fsspec.tests import abstract
+from relay import Relay
+from running import Servers
+
+from pcbr.client import UsageError
+from pcbr.services.pack import pack
+
+SCENARIOS = (
+    "bulk_operations_scenario_0",
+    "glob_edge_cases_files",
+    "dir_and_file_with_same_name_prefix",
+    "10_files_with_hashed_names",
+)
+
+
+@pytest.fixture(scope="module")
+def scenario_servers(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("scenarios")
+    local = fsspec.filesystem("file", auto_mkdir=True)
+    for name in SCENARIOS:
+        build = getattr(abstract.AbstractFixtures(), f"_{name}")
+        build(local, lambda *parts: "/".join(parts), f"{folder}/in/{name}")
+    pack(folder / "in", folder / "dataset")
+    with Servers(folder / "dataset", 2) as servers:
+        yield servers
+
+
+def packed(name):
+    return pytest.fixture(lambda self: f"{name}/source", name=f"fs_{name}")
+
+
+class TestGet(abstract.AbstractGetTests, abstract.AbstractFixtures):
+    fs_bulk_operations_scenario_0 = packed(SCENARIOS[0])
+    fs_glob_edge_cases_files = packed(SCENARIOS[1])
+    fs_dir_and_file_with_same_name_prefix = packed(SCENARIOS[2])
+    fs_10_files_with_hashed_names = packed(SCENARIOS[3])
+    test_get_directory_recursive = None  # it writes to the filesystem
+
+    @pytest.fixture
+    def fs(self, scenario_servers):
+        return fsspec.filesystem("pcbr", servers=scenario_servers.addresses)
+
+
+@pytest.fixture
+def fs(folder_servers):
+    return fsspec.filesystem("pcbr", servers=folder_servers.addresses, window=WINDOW)
+
+
+def test_listing_matches_the_local_filesystem(fs, folder_servers):
+    local = fsspec.filesystem("dir", path=str(folder_servers.dataset.with_name("files")))
+    assert fs.find("/") == sorted(FILES) and fs.du("") == sum(map(len, FILES.values()))
+    for path in "", "docs", "docs/deep/", "docs.txt":
+        assert sorted(fs.ls(path, detail=False)) == sorted(local.ls(path, detail=False))
+        assert fs.info(path)["type"] == local.info(path)["type"]
+    assert fs.glob("pcbr://**/*.txt") == local.glob("**/*.txt")
+    assert not fs.exists("doc") and fs.ukey("empty") != fs.ukey("big.bin")
+    assert fs.modified("empty").year == 1970
+    for call in fs.ls, fs.info, fs.open, fs.cat_file, fs.size:
+        with pytest.raises(FileNotFoundError):
+            call("missing")
+    with pytest.raises(IsADirectoryError):
+        fs.cat_file("docs")
+
+
+def test_ranges_are_slices(fs):
+    edges = [None, 0, 1, -1, 999, 1000, 1001, -1000, len(BIG), len(BIG) + 1, -len(BIG) - 1]
+    for name in "big.bin", "empty":
+        for start in edges:
+            for end in edges:
+                assert fs.cat_file(name, start, end) == FILES[name][start:end]
+
+
+def test_several_ranges_go_out_as_one_batch(folder_servers, enter):
+    relay = enter(Relay(folder_servers.addresses[0]))
+    fs = fsspec.filesystem("pcbr", servers=[relay.address, folder_servers.addresses[1]], window=999)
+    *found, missing = fs.cat_ranges(["big.bin", "big.bin", "docs.txt", "no"], [5, -3, 0, 0], None)
+    assert found == [BIG[5:], BIG[-3:], FILES["docs.txt"]]
+    assert isinstance(missing, FileNotFoundError) and len(relay.requests) == 1
+    with pytest.raises(FileNotFoundError):
+        fs.cat_ranges(["no"], 0, 1, on_error="raise")
+
+
+def test_urls_text_pickling_and_the_environment(fs, folder_servers, monkeypatch):
+    monkeypatch.setenv("PCBR_SERVERS", ",".join(folder_servers.addresses))
+    with fsspec.open("pcbr://docs/caf\u00e9.txt", "rt") as file:
+        assert file.read() == "composed"
+    with fs.open("big.bin") as file:
+        assert file.readline() == BIG[: BIG.index(b"\n") + 1]
+        file.seek(-5, 2)
+        assert pickle.loads(pickle.dumps(file)).read() == file.read(99) == BIG[-5:]
+    with pytest.raises(UsageError, match="no option 'datset'"):
+        fsspec.filesystem("pcbr", datset="ab")
+
+
+def test_nothing_can_be_written(fs):
+    for call in fs.touch, fs.mkdir, fs.rm, lambda p: fs.pipe(p, b""), lambda p: fs.cp(p, "b"):
+        with pytest.raises(PermissionError, match="read-only"):
+            call("empty")

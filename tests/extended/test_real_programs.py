@@ -1,0 +1,144 @@
+"""The examples and Chromium, unmodified: the same result as on the local file, for a small part."""
+
+import io
+import random
+import shutil
+import subprocess
+import sys
+import zipfile
+from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
+
+import numpy as np
+import pyarrow
+import pytest
+from playwright.sync_api import sync_playwright
+from pyarrow import csv, parquet
+from relay import Relay
+from running import ROOT, Listener, Servers, eventually, flags
+
+from pcbr.services.pack import pack
+
+EXAMPLES = ROOT / "examples"
+
+
+def write_files(folder):
+    video = "-f lavfi -i testsrc2=size=320x180:rate=10:duration=600 -c:v libx264 -preset ultrafast"
+    rate = "-g 10 -b:v 2M -maxrate 2M -bufsize 2M -x264-params nal-hrd=cbr:filler=1"
+    command = f"ffmpeg -nostdin -loglevel error {video} {rate} -pix_fmt yuv420p".split()
+    subprocess.run([*command, folder / "film.mp4"], check=True)
+    with zipfile.ZipFile(folder / "archive.zip", "w") as archive:
+        for number in range(300):
+            archive.writestr(f"member {number}", random.Random(number).randbytes(100_000))
+    values = np.random.default_rng(0).integers(0, 1 << 62, 3_000_000)
+    parquet.write_table(pyarrow.table({"value": values}), folder / "table.parquet", 20_000)
+    (folder / "page.html").write_text("<title>inert</title><script>document.title='ran'</script>")
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("media")
+    (files := folder / "files").mkdir()
+    write_files(files)
+    pack(files, folder / "dataset")
+    with ExitStack() as stack:
+        real = stack.enter_context(Servers(folder / "dataset", 2))
+        relays = [stack.enter_context(Relay(address)) for address in real.addresses]
+        servers = [relay.address for relay in relays]
+        gateway = stack.enter_context(Listener("gateway", *flags(servers), "--listen=127.0.0.1:0"))
+        url = f"http://{gateway.address}"
+        yield SimpleNamespace(files=files, relays=relays, servers=servers, url=url)
+    shutil.rmtree(folder)
+
+
+@contextmanager
+def small_part(site, name, share=0.2):
+    """Both servers' answers together stay under a share of the file."""
+    before = sum(relay.answer_bytes for relay in site.relays)
+    yield
+    downloaded = sum(relay.answer_bytes for relay in site.relays) - before
+    print(f"{name}: {downloaded:,} of {(site.files / name).stat().st_size:,} bytes")
+    assert 0 < downloaded < (site.files / name).stat().st_size * share
+
+
+def example(name, *words):
+    launcher = [sys.executable] if name.endswith(".py") else []
+    return subprocess.check_output([*launcher, EXAMPLES / name, *map(str, words)])
+
+
+def test_curl(site):
+    with small_part(site, "archive.zip"):
+        got = example("curl_range.sh", f"{site.url}/archive.zip", "20000000-20099999")
+    assert got == (site.files / "archive.zip").read_bytes()[20_000_000:20_100_000]
+
+
+def test_ffmpeg(site, tmp_path, monkeypatch):
+    monkeypatch.setenv("no_proxy", "*")
+    example("video_frame.sh", site.files / "film.mp4", 433.3, tmp_path / "local.png")
+    with small_part(site, "film.mp4"):
+        example("video_frame.sh", f"{site.url}/film.mp4", 433.3, tmp_path / "private.png")
+    assert (tmp_path / "private.png").read_bytes() == (tmp_path / "local.png").read_bytes()
+
+
+def test_zipfile(site):
+    with small_part(site, "archive.zip"):
+        got = example("zip_member.py", "archive.zip", "member 123", *site.servers)
+    assert got == random.Random(123).randbytes(100_000)
+
+
+def test_pyarrow(site):
+    with small_part(site, "table.parquet"):
+        got = example("parquet_row_group.py", "table.parquet", 77, *site.servers)
+    local = parquet.ParquetFile(site.files / "table.parquet").read_row_group(77)
+    assert csv.read_csv(io.BytesIO(got)) == local
+
+
+@pytest.fixture(scope="module")
+def browser():
+    loopback_only = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+    options = [
+        loopback_only,
+        "--no-proxy-server",
+        "--disable-quic",
+        "--allow-file-access-from-files",
+    ]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=options)
+
+
+def play_and_seek(browser, url):
+    """The picture at 250 s, after playing both before and after a seek."""
+    with browser.new_page() as page:
+        page.goto(url)
+
+        def video(code):
+            return page.evaluate(f"(v => {code})(document.querySelector('video'))")
+
+        for start in 0, 249:
+            video(f"{{ v.muted = true; v.currentTime = {start}; v.play() }}")
+            eventually(lambda s=start: video(f"!v.seeking && v.currentTime > {s + 0.3}"))
+        video("{ v.pause(); v.currentTime = 250.05 }")
+        eventually(lambda: video("!v.seeking && v.readyState >= 2"))
+        page.wait_for_timeout(500)
+        return video(
+            "{ const c = document.createElement('canvas');"
+            " c.getContext('2d').drawImage(v, 0, 0); return c.toDataURL() }"
+        )
+
+
+def test_chromium_plays_and_seeks(site, browser):
+    with small_part(site, "film.mp4", 0.5):  # it buffers ahead at three places
+        private = play_and_seek(browser, f"{site.url}/film.mp4")
+    assert len(private) > 5000, "a blank picture is smaller"
+    assert private == play_and_seek(browser, (site.files / "film.mp4").as_uri())
+
+
+def test_chromium_runs_no_dataset_script_and_other_pages_are_refused(site, browser):
+    with browser.new_page() as page:
+        page.goto(f"{site.url}/page.html")
+        assert page.title() == "inert"
+        page.goto((site.files / "page.html").as_uri())
+        assert page.title() == "ran"
+        with page.expect_response(f"{site.url}/film.mp4") as probe:
+            page.evaluate(f"fetch('{site.url}/film.mp4', {{mode: 'no-cors'}}).catch(() => 0)")
+        assert probe.value.status == 403

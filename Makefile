@@ -6,7 +6,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard gpu_kernels/c/*)
 PACKAGES := core gpu_kernels services client cli
 PROTO_OUT ?= proto
 
-.PHONY: install demo test test-extended test-gpu soak fuzz check typing format proto bench clean
+.PHONY: install demo test test-extended test-gpu soak fuzz check typing format proto vectors bench clean
 
 install: .venv/.installed
 
@@ -22,6 +22,7 @@ check: .venv/.dev typing
 	$(BIN)/mypy -p pcbr
 	$(BIN)/buf lint proto
 	$(BIN)/buf format --diff --exit-code proto
+	$(BIN)/buf breaking proto --against proto/baseline.json
 	rm -rf build/stubs && mkdir -p build/stubs && $(MAKE) -s proto PROTO_OUT=build/stubs
 	@for stub in build/stubs/pcbr/v1/*; do \
 	  cmp $$stub proto/pcbr/v1/$${stub##*/} || { echo "stale stubs: run make proto"; exit 1; }; \
@@ -43,7 +44,7 @@ proto: .venv/.dev
 	  --mypy_out=quiet:$(PROTO_OUT) --mypy_grpc_out=quiet:$(PROTO_OUT) pcbr/v1/pcbr.proto
 
 # The tests that need system packages too; .ci/run lists them.
-test-extended: .venv/.test .venv/cuda
+test-extended: .venv/.extended .venv/cuda
 	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/extended $(ARGS)
 
 # For a machine with an NVIDIA GPU. Use CUDA=cuda12 with a driver older than 580.
@@ -58,6 +59,9 @@ soak: .venv/.test
 fuzz: .venv/.test .venv/.fuzz
 	@mkdir -p build/fuzz
 	$(BIN)/python tests/fuzz.py build/fuzz -artifact_prefix=build/ -max_total_time=$(or $(SECONDS),120)
+
+vectors: .venv/.test
+	$(BIN)/python tests/support/vectors.py > proto/vectors.json
 
 BENCHMARKS ?= kernels end_to_end memory
 bench: install

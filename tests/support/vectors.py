@@ -1,0 +1,215 @@
+"""Writes proto/vectors.json, for `make vectors`. docs/protocol.md says what is in it."""
+
+import json
+import random
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import reference
+from running import write_folder
+
+from pcbr.core import wire
+from pcbr.core.randomness import Randomness
+from pcbr.core.schemes import choose_scheme
+from pcbr.services.dataset import open_dataset
+from pcbr.services.pack import pack
+from pcbr.v1 import pcbr_pb2 as pb
+
+FILES = {"a.txt": b"private ", "b/c.txt": b"contiguous read", "empty": b""}
+DATA = b"".join(FILES.values())
+
+
+class Scripted(Randomness):
+    """Gives out the rows of digits that a vector lists."""
+
+    def __init__(self, rows):
+        super().__init__(source=None)
+        self._rows = iter(rows)
+
+    def digits(self, base, count):
+        return reference.pack(next(self._rows), (base - 1).bit_length())
+
+
+def selection(subpackets, block_length, digits):
+    matrix = {"block_length": block_length, "digits": bytes.fromhex(digits)}
+    return pb.Query(subpackets=subpackets, selection=matrix)
+
+
+def sparse(subpackets, numbers, ends, width=4):
+    numbers, ends = np.array(numbers, f"<u{width}").tobytes(), np.array(ends, "<u4").tobytes()
+    matrix = {"number_bytes": width, "numbers": numbers, "row_ends": ends}
+    return pb.Query(subpackets=subpackets, sparse=matrix)
+
+
+PRODUCTS = {
+    "selection of whole messages": selection(1, 2, "0d"),
+    "selection that takes nothing": selection(1, 5, "00"),
+    "selection with three-bit digits": selection(4, 1, "a120"),
+    "sparse": sparse(2, [0, 3, 9, 4], [3, 4]),
+    "sparse with 8-byte numbers": sparse(2, [0, 3, 9, 4], [3, 4], 8),
+    "sparse with subpackets past the end": sparse(8, [4, 5, 7, 8], [1, 2, 4]),
+}
+BAD_QUERIES = {
+    "no queries": [],
+    "no matrix": [pb.Query(subpackets=1)],
+    "zero subpackets": [selection(0, 1, "00")],
+    "too many subpackets for a selection": [selection(16, 1, "00000000")],
+    "block length of zero": [selection(1, 0, "00")],
+    "block length above K": [selection(1, 6, "00")],
+    "digits too short": [selection(2, 1, "00")],
+    "digits too long": [selection(1, 1, "0000")],
+    "spare bit set": [selection(1, 1, "20")],
+    "digit above L": [selection(2, 1, "0300")],
+    "unknown number width": [sparse(1, [0], [1], 2)],
+    "no rows": [sparse(1, [], [])],
+    "empty row": [sparse(1, [0], [1, 1])],
+    "row ends past the numbers": [sparse(1, [0], [2])],
+    "row not ascending": [sparse(1, [1, 1], [2])],
+    "number not below K * L": [sparse(2, [10], [1])],
+    "more than K * L numbers": [sparse(1, [0] * 6, range(1, 7))],
+    "one bad query after a good one": [selection(1, 1, "00"), selection(1, 1, "20")],
+}
+
+
+def request(dataset_id, queries):
+    message = pb.RetrieveRequest(dataset_id=bytes.fromhex(dataset_id), queries=queries)
+    return message.SerializeToString().hex()
+
+
+def response(*pieces):
+    answers = [pb.Answer(query=query, offset=offset, data=data) for query, offset, data in pieces]
+    return pb.RetrieveResponse(answers=answers).SerializeToString().hex()
+
+
+def product(dataset, name, query):
+    serialized = request(dataset.manifest.id, [query])
+    (decoded,) = wire.Request(bytes.fromhex(serialized)).queries(len(dataset.data))
+    answer = reference.answer(decoded, dataset.data).tobytes().hex()
+    return {"name": name, "request": serialized, "answer": answer}
+
+
+def retrieval(dataset, name, servers, start, count, randomness=None):
+    scheme = choose_scheme(name, servers, dataset.manifest.geometry, count)
+    rng, (rows, base) = (
+        random.Random(servers),
+        (1, servers) if name == "compact" else (servers - 1, 2),
+    )
+    randomness = randomness or [[int(rng.random() * base) for _ in range(5)] for _ in range(rows)]
+    (step,) = scheme.steps(start, Scripted(randomness))
+    head, exchanges = wire.encode_dataset_id(dataset.manifest.id), []
+    for query in step.queries:
+        answer = reference.answer(query, dataset.data).tobytes()
+        later_field = "7801"  # field 15, which a client must skip
+        cut = [response((0, 0, answer[:1])) + later_field, response((0, 1, answer[1:]))]
+        exchanges.append(
+            {
+                "digits": query.digits.tobytes().hex(),
+                "request": (head + wire.encode_query(query, 5)).hex(),
+                "answer": answer.hex(),
+                "responses": cut if len(answer) > 1 else [response((0, 0, answer))],
+            }
+        )
+    return {
+        "name": f"{name}, {servers} servers, {count} from {start}",
+        "scheme": name,
+        "start": start,
+        "count": count,
+        "randomness": randomness,
+        "servers": exchanges,
+        "result": DATA[5 * start :][: 5 * count].hex(),
+    }
+
+
+def bad_answers(example, last):
+    """`example` has subpacket padding, and the block of `last` ends in the short last message."""
+    good = bytes.fromhex(example["servers"][0]["answer"])
+
+    def flipped(case, server, position):
+        answer = bytearray.fromhex(case["servers"][server]["answer"])
+        answer[position] ^= 1
+        return case, server, "verification", [response((0, 0, bytes(answer)))]
+
+    def broken(*responses):
+        return example, 0, "protocol", list(responses)
+
+    cases = {
+        "wrong byte": flipped(example, 1, 0),
+        "subpacket padding not zero": flipped(example, 0, 2),
+        "wrong byte in the last message's padding": flipped(last, 0, 4),
+        "no response": broken(),
+        "response with no piece": broken("", response((0, 0, good))),
+        "empty piece": broken(response((0, 0, b""), (0, 0, good))),
+        "too short": broken(response((0, 0, good[:-1]))),
+        "too long": broken(response((0, 0, good + b"\0"))),
+        "gap": broken(response((0, 0, good[:2]), (0, 3, good[2:]))),
+        "overlap": broken(response((0, 0, good[:2]), (0, 1, good[2:]))),
+        "wrong query number": broken(response((1, 0, good))),
+        "piece after the end": broken(response((0, 0, good)), response((1, 0, good))),
+    }
+    return [
+        {"failure": key, "retrieval": case["name"], "server": n, "error": error, "responses": sent}
+        for key, (case, n, error, sent) in cases.items()
+    ]
+
+
+def bad_manifests(stored):
+    changes = {
+        "unknown format": {"format": 2},
+        "size is not an integer": {"data_bytes": "23"},
+        "no data": {"data_bytes": 0},
+        "message size above 64 MiB": {"message_bytes": (64 << 20) + 1},
+        "more than 2^24 messages": {"data_bytes": (5 << 24) + 1},
+        "index above 1 GiB": {"index_bytes": (1 << 30) + 1},
+        "digest is not a SHA-256": {"digests_sha256": "ab"},
+    }
+    texts = {key: json.dumps(json.loads(stored) | change) for key, change in changes.items()}
+    texts["not an object"] = "[]"
+    return [{"failure": key, "manifest": text.encode().hex()} for key, text in texts.items()]
+
+
+def byte_range(geometry, offset, length):
+    span = geometry.byte_range(offset, length)
+    block = {"start": span.start, "count": span.block_length}
+    return {"offset": offset, "length": length, **block, "result": DATA[offset:][:length].hex()}
+
+
+def build():
+    with TemporaryDirectory() as name:
+        pack(write_folder(Path(name, "in"), FILES), Path(name, "out"), 5)
+        dataset = open_dataset(Path(name, "out"))
+    manifest = dataset.manifest
+    example = retrieval(dataset, "compact", 3, 1, 2, [[1, 0, 2, 1, 0]])
+    last = retrieval(dataset, "compact", 2, 4, 1)
+    others = [(2, 0, 5), (2, 1, 3), (4, 3, 2), (5, 2, 1), (9, 0, 4), (16, 2, 3)]
+    ranges = [(0, 0), (0, 1), (0, 2), (4, 2), (5, 6), (5, 7), (21, 9), (23, 1), (99, 7), (3, 99)]
+    refused = [(key, manifest.id, each, "INVALID_ARGUMENT") for key, each in BAD_QUERIES.items()]
+    refused.append(("unknown dataset", "00" * 32, [selection(1, 1, "00")], "NOT_FOUND"))
+    vectors = {
+        "dataset": {
+            "id": manifest.id,
+            "manifest": manifest.stored.hex(),
+            "messages": dataset.data.tobytes().hex(),
+            **{name: table.hex() for name, table in dataset.tables.items()},
+            "files": [vars(file) for file in dataset.index()],
+        },
+        "products": [product(dataset, *item) for item in PRODUCTS.items()],
+        "ranges": [byte_range(manifest.geometry, *each) for each in ranges],
+        "retrievals": [
+            example,
+            last,
+            *(retrieval(dataset, "compact", *each) for each in others),
+            retrieval(dataset, "shares", 3, 1, 2),
+        ],
+        "bad_manifests": bad_manifests(manifest.stored),
+        "bad_queries": [
+            {"failure": key, "request": request(dataset_id, queries), "status": status}
+            for key, dataset_id, queries, status in refused
+        ],
+        "bad_answers": bad_answers(example, last),
+    }
+    return json.dumps(vectors, indent=1) + "\n"
+
+
+if __name__ == "__main__":
+    print(build(), end="")

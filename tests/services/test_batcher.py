@@ -1,7 +1,10 @@
 """Who shares a pass, and in which order. A gate holds each pass, so nothing here is timed."""
 
+import asyncio
 import queue
+from concurrent.futures import Future
 from contextlib import closing
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,6 +16,7 @@ from pcbr.core.geometry import Geometry
 from pcbr.gpu_kernels.fallback import NumpyBackend
 from pcbr.services import portions
 from pcbr.services.batcher import Batcher
+from pcbr.services.service import Service
 
 RNG = np.random.default_rng(0)
 DATA = RNG.integers(0, 256, (12, 10), np.uint8)
@@ -138,3 +142,29 @@ def test_portions_are_bounded_and_cover_the_answers_in_order(monkeypatch):
             held += len(answers[number]) - offset
         assert 0 < held <= 70
     assert answers == [reference.answer(query, DATA).tobytes() for query in queries]
+
+
+@pytest.mark.parametrize("ready", [0, 1], ids=["while computing", "while writing"])
+def test_a_cancelled_call_withdraws_its_portion(monkeypatch, ready):
+    monkeypatch.setattr(portions, "SLICE_BYTES", 10)
+    futures = []
+
+    def submit(backend, geometry, queries):
+        futures.append(Future())
+        if len(futures) <= ready:
+            futures[-1].set_result(NumpyBackend(DATA).answer(queries))
+        return futures[-1]
+
+    async def call_and_cancel():
+        service = Service(None, Mock(submit=submit), None, Mock(), "")
+        version = Mock(**{"dataset.manifest.geometry": Geometry(DATA.size, 10)})
+        never_read = Mock(write=lambda writing: asyncio.Event().wait())
+        queries = selections(RNG, 1, 12, 1, 12)
+        call = asyncio.create_task(service._answer(version, queries, never_read, Mock()))
+        while len(futures) <= ready:
+            await asyncio.sleep(0)
+        call.cancel()
+        await asyncio.wait([call])
+
+    asyncio.run(call_and_cancel())
+    assert [future.cancelled() for future in futures] == [False] * ready + [True]

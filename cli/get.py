@@ -48,7 +48,11 @@ def run(arguments: Namespace) -> None:
         else:
             spans = _spans(arguments, session.geometry)
         with open_output(output) as (out, scratch), closing(Account()) as account:
-            size = sum(map(out.write, session.stream(spans, scratch, account)))
+            pieces = session.stream(spans, scratch, account)
+            first = next(pieces, b"")
+            if not arguments.starts:  # or the time until we hang up would tell how much was written
+                session.connection.close()
+            size = out.write(first) + sum(map(out.write, pieces))
     display.say(f"got {format_size(size)}, verified: {account.summary()}")
 
 

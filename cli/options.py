@@ -47,6 +47,12 @@ def positive(text: str) -> int:
     return value
 
 
+def threads(text: str) -> int:
+    if not 1 <= (value := number(text)) <= 1024:
+        raise ArgumentTypeError("it must be from 1 to 1024")
+    return value
+
+
 def seconds(text: str) -> float:
     if not (match := re.fullmatch(r"([0-9]*\.?[0-9]+) *(ms|s|sec|m|min)?", text.strip().lower())):
         raise ArgumentTypeError(f"{text!r} is not a positive number of seconds, like 30 or 2min")

@@ -22,7 +22,7 @@ def configure(parser: ArgumentParser) -> None:
         "--listen", "port 0 picks one; default: %(default)s", default="127.0.0.1:7001", **address
     )
     setting("--backend", "default: auto", default="auto", **options.one_of(BACKEND_NAMES))
-    setting("--threads", "default: one for each core", type=options.positive, metavar="T")
+    setting("--threads", "default: one for each core", type=options.threads, metavar="T")
     setting(
         "--device",
         "the GPUs, which split the messages between them; default: 0",

@@ -14,16 +14,13 @@ import numpy as np
 from pcbr.core.geometry import Bytes, Span
 
 _COPY_BYTES = 1 << 20
+_SWAP_BYTES = 128 << 10
+_LEAD = 32  # spare bytes before a block, so that even an aligned range has to be moved
 _HUGE_BYTES = 32 << 20  # from here on, malloc always maps fresh memory
 
 
 class Block(Protocol):
     def store(self, column: int, messages: Bytes) -> None: ...
-
-
-def _first_kept(span: Span, message_bytes: int) -> int:
-    """Where the wanted bytes begin in the stored block. They may wrap around its end."""
-    return (span.start * message_bytes + span.keep.start) % (span.block_length * message_bytes)
 
 
 class FileBlock:
@@ -35,7 +32,9 @@ class FileBlock:
         self._file.write(np.ascontiguousarray(messages).data)
 
     def pieces(self, span: Span) -> Iterator[bytes]:
-        first, size = _first_kept(span, self._message_bytes), self._file.seek(0, io.SEEK_END)
+        """The wanted bytes, which may wrap around the end of the file."""
+        size = span.block_length * self._message_bytes
+        first = (span.start * self._message_bytes + span.keep.start) % size
         stop = first + len(span.keep)
         for some in range(first, min(stop, size)), range(stop - size):
             self._file.seek(some.start)
@@ -48,34 +47,34 @@ class MemoryBlock:
 
     def __init__(self, block_length: int, message_bytes: int) -> None:
         size, self._message_bytes = block_length * message_bytes, message_bytes
-        self._buffer = io.BytesIO(bytes(size))  # it lends out, and finally returns, this object
+        self._buffer = io.BytesIO(
+            bytes(_LEAD + size)
+        )  # it lends out, and then returns, this object
         if size >= _HUGE_BYTES and hasattr(mmap, "MADV_HUGEPAGE"):
-            page = ctypes.c_void_p(self._array().ctypes.data & -mmap.PAGESIZE)
+            page = ctypes.c_void_p(self._messages().ctypes.data & -mmap.PAGESIZE)
             ctypes.CDLL(None).madvise(page, ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
 
-    def _array(self) -> Bytes:
-        return np.frombuffer(self._buffer.getbuffer(), np.uint8)
+    def _messages(self) -> Bytes:
+        flat = np.frombuffer(self._buffer.getbuffer(), np.uint8, offset=_LEAD)
+        return flat.reshape(-1, self._message_bytes)
 
     def store(self, column: int, messages: Bytes) -> None:
-        self._array().reshape(-1, self._message_bytes)[column : column + len(messages)] = messages
+        self._messages()[column : column + len(messages)] = messages
 
     def take(self, span: Span) -> bytes:
-        rotate(self._buffer.getbuffer(), _first_kept(span, self._message_bytes))
+        """The next request waits for this, so every start must make about the same work."""
+        rotate(self._messages(), span.start % span.block_length)
+        with self._buffer.getbuffer() as view:
+            view[: len(view) - _LEAD - span.keep.start] = view[_LEAD + span.keep.start :]
         self._buffer.truncate(len(span.keep))
         return self._buffer.getvalue()
 
 
-def rotate(view: memoryview, turn: int, spare_bytes: int = _COPY_BYTES) -> None:
-    """Bring view[turn:] to the front in place, by Gries and Mills's block swaps."""
-    while (shorter := min(turn, len(view) - turn)) > spare_bytes:
-        for first in range(0, shorter, spare_bytes):
-            left = view[turn - shorter + first : turn][:spare_bytes]
-            right = view[turn + first :][: len(left)]
-            aside = bytes(left)
-            left[:], right[:] = right, aside
-        view, turn = (view[turn:], turn) if shorter == turn else (view[:turn], turn - shorter)
-    rest = len(view) - turn
-    if turn == shorter:
-        view[:rest], view[rest:] = view[turn:], bytes(view[:turn])
-    else:
-        view[rest:], view[:rest] = view[:turn], bytes(view[turn:])
+def rotate(rows: Bytes, turn: int) -> None:
+    """Bring rows[turn:] to the front in place. Three reversals move each row twice for any turn."""
+    step = max(1, _SWAP_BYTES // rows.shape[1])
+    for some in rows[:turn], rows[turn:], rows:
+        fronts, backs = some[: len(some) // 2], some[::-1][: len(some) // 2]
+        for first in range(0, len(fronts), step):
+            front, back = fronts[first : first + step], backs[first : first + step]
+            front[:], back[:] = back, front.copy()

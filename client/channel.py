@@ -11,6 +11,7 @@ from pcbr.core import wire
 from pcbr.core.errors import UsageError
 from pcbr.core.text import Address
 
+_CLOSE_SECONDS = 0.5
 _OPTIONS = (
     ("grpc.enable_http_proxy", 0),  # one proxy would see every query
     ("grpc.enable_retries", 0),  # a query is sent once
@@ -61,4 +62,8 @@ class Channel:
         with self._lock:
             self._closed = True
         for channel in self._channels:
-            channel.close()
+            # Closing waits for unsent bytes, and so for ever on a server that has stopped reading.
+            closing = threading.Thread(target=channel.close, name="pcbr-close", daemon=True)
+            with suppress(RuntimeError):  # the interpreter is exiting
+                closing.start()
+                closing.join(_CLOSE_SECONDS)

@@ -70,5 +70,7 @@ def _check(path: Path, table: dict[str, Any], kinds: dict[str, Any]) -> None:
         if key not in kinds:
             hint = "; it belongs above the first [[servers]]" if key in _CLIENT else ""
             raise UsageError(f"{path}: {key!r} is not one of {', '.join(kinds)}{hint}")
+        if isinstance(value, str) and "\0" in value:
+            raise UsageError(f"{path}: {key} holds a zero byte; remove it")
         if (float if type(value) is int else type(value)) is not kinds[key]:
             raise UsageError(f"{path}: {key} must be {_KINDS[kinds[key]]}")

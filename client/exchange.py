@@ -70,12 +70,14 @@ class Exchange:
             for start, block in zip(starts, blocks, strict=True)
         ]
         self.observer.planned(self.scheme, len(retrievals))
+        # A server with a small queue would refuse the second call on every try.
+        most = 1 if any(replica.was_busy for replica in self.replicas) else _CALLS_IN_FLIGHT
         in_flight: deque[_Call] = deque()
         try:
             for call in self._plan(retrievals):
                 in_flight.append(call)
                 self._send(call)
-                if len(in_flight) == _CALLS_IN_FLIGHT:
+                if len(in_flight) == most:
                     self._receive(in_flight[0])
                     in_flight.popleft()
             for call in in_flight:

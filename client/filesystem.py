@@ -157,5 +157,14 @@ class _File(AbstractBufferedFile):  # type: ignore[misc]
     def _fetch_range(self, start: int, end: int) -> bytes:
         return self._windows.read(self._file, start, end)
 
+    def read(self, length: int | None = -1) -> bytes:
+        """fsspec's own would log the name and the offset."""
+        if self.closed:
+            raise UsageError("the file is closed; open it again")
+        stop = self.size if length is None or length < 0 else self.loc + int(length)
+        data: bytes = self.cache._fetch(self.loc, stop) if length != 0 else b""
+        self.loc += len(data)
+        return data
+
     def readuntil(self, char: bytes = b"\n", blocks: int | None = None) -> Any:
         return super().readuntil(char, blocks or 1024)

@@ -1,13 +1,13 @@
 """What RFC 9110 asks of ranges and preconditions, and who may talk to the gateway. No I/O."""
 
-import ipaddress
 import re
 from collections.abc import Collection, Mapping
 
 MAX_RANGES = 64  # a request for more gets the whole file, as the RFC allows
 
 _RANGE = re.compile(r"([0-9]*)-([0-9]*)")
-_HOST = re.compile(r"(?:\[([0-9a-f:]+)\]|([^:]+))(?::[0-9]*)?")
+# Only hosts to which browsers send Sec-Fetch-Site, which leaves out [::ffff:127.0.0.1].
+_LOCAL_HOST = re.compile(r"(localhost|\[::1\]|127(\.[0-9]{1,3}){3})(:[0-9]*)?")
 
 
 def requested_ranges(headers: Mapping[str, str], size: int, etag: str) -> list[range] | None:
@@ -45,22 +45,20 @@ def precondition_status(headers: Mapping[str, str], etag: str) -> int | None:
 
 def is_local_host(host: str) -> bool:
     """Any other name could be a site's own, pointed at loopback to get around the browser."""
-    if not (match := _HOST.fullmatch(host.lower())):
-        return False
-    try:
-        return ipaddress.ip_address(match[1] or match[2]).is_loopback
-    except ValueError:
-        return match[2] == "localhost"
+    return bool(_LOCAL_HOST.fullmatch(host.lower()))
 
 
 def is_foreign(headers: Mapping[str, str]) -> bool:
     """Whether another site's page sent it. Another port of localhost counts as one."""
-    own = f"http://{headers.get('Host')}"
     site = headers.get("Sec-Fetch-Site", "none")
-    return site not in ("none", "same-origin") or headers.get("Origin", own) != own
+    own = "", f"http://{headers.get('Host')}"
+    return site not in ("none", "same-origin") or _origin(headers) not in own
 
 
 def allowed_origin(headers: Mapping[str, str], allowed: Collection[str]) -> str | None:
+    return _origin(headers) if _origin(headers) in allowed else "*" if "*" in allowed else None
+
+
+def _origin(headers: Mapping[str, str]) -> str:
     """Images and videos are requested with no Origin, so there the Referer has to do."""
-    origin = headers.get("Origin") or "/".join(headers.get("Referer", "").split("/")[:3])
-    return origin if origin in allowed else "*" if "*" in allowed else None
+    return headers.get("Origin") or "/".join(headers.get("Referer", "").split("/")[:3])

@@ -33,6 +33,7 @@ class Replica:
         self._channel, self._watchdog = Channel(server), watchdog
         self.name = str(self._channel.address)
         self.max_request_bytes, self.max_queries = wire.PIECE_BYTES, 1
+        self.was_busy = False
 
     def close(self) -> None:
         self._channel.close()
@@ -93,6 +94,7 @@ class Replica:
             case grpc.StatusCode.DEADLINE_EXCEEDED:
                 return ServerError(self.name, "did not answer in time; check it, or wait longer")
             case grpc.StatusCode.RESOURCE_EXHAUSTED if "larger than max" not in details:
+                self.was_busy = True
                 return BusyError(self.name, "is overloaded; try again later")
             case grpc.StatusCode.NOT_FOUND:
                 return GoneError(self.name, "no longer serves this version of the dataset")

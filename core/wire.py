@@ -24,6 +24,7 @@ PIECE_BYTES = 1 << 20  # well under the 4 MiB that a stock gRPC client accepts
 MAX_REQUEST_BYTES = 16 << 20  # twice the largest selection
 MAX_QUERIES = 1024  # four full passes; more in one call would gain nothing
 
+_MAX_DESCRIPTION_BYTES = 512 << 10  # twice the most manifests of the largest size
 _SPARE_FIELDS = 64  # room for the fields of later versions
 _TABLES: dict[TableName, pb.Table.ValueType] = {
     "digests": pb.TABLE_DIGESTS,
@@ -62,6 +63,8 @@ def encode_description(description: Description) -> bytes:
 
 
 def decode_description(serialized: bytes) -> Description:
+    if len(serialized) > _MAX_DESCRIPTION_BYTES:
+        raise MalformedError("the description is larger than 512 KiB")
     message = _parse(pb.DescribeResponse, serialized)
     limits = message.limits
     if not 1 <= len(message.datasets) <= 64:
@@ -124,9 +127,7 @@ class Request:
     """A RetrieveRequest. Its queries can be checked only once its dataset is known."""
 
     def __init__(self, serialized: bytes) -> None:
-        # Parsing would turn 16 MiB of empty queries into hundreds of MiB, so count them first.
-        outer = fields(memoryview(serialized), "RetrieveRequest")
-        if not next(islice(outer, MAX_QUERIES + _SPARE_FIELDS, None), None):
+        if _has_few_fields(memoryview(serialized)):
             self._message = _parse(pb.RetrieveRequest, serialized)
             if 1 <= len(self._message.queries) <= MAX_QUERIES:
                 self.dataset_id = self._message.dataset_id.hex()
@@ -141,6 +142,18 @@ class Request:
             except MalformedError as error:
                 raise MalformedError(f"query {number}: {error}") from None
         return queries
+
+
+def _has_few_fields(request: memoryview) -> bool:
+    """Parsing would turn 16 MiB of empty queries or matrices into hundreds of MiB."""
+    for count, (number, query) in enumerate(fields(request, "RetrieveRequest")):
+        is_query = number == pb.RetrieveRequest.QUERIES_FIELD_NUMBER
+        inner = (
+            fields(query, "RetrieveRequest") if is_query and isinstance(query, memoryview) else ()
+        )
+        if count > MAX_QUERIES + _SPARE_FIELDS or any(islice(inner, _SPARE_FIELDS, None)):
+            return False
+    return True
 
 
 def _decode_query(query: pb.Query, messages: int) -> Query:

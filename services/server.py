@@ -11,7 +11,7 @@ import grpc
 from grpc_reflection.v1alpha import reflection
 
 from pcbr.core import wire
-from pcbr.core.errors import PcbrError, UsageError
+from pcbr.core.errors import UsageError
 from pcbr.core.text import Address
 from pcbr.services import health
 from pcbr.services.admission import Admission
@@ -131,5 +131,5 @@ async def _reload(versions: Versions, asked: asyncio.Event) -> None:
         asked.clear()
         try:
             await asyncio.to_thread(versions.load)
-        except PcbrError as error:
-            log.error("not reloaded, and serving as before: %s", error)
+        except Exception as error:  # whatever it was, the next SIGHUP must still be heard
+            log.error("not reloaded, and serving as before: %s", str(error) or repr(error))

@@ -46,9 +46,8 @@ class CudaBackend(Backend):
         self.name = f"cuda (GPU {device})"
         self._device, self._piece_bytes, self._failure = device, piece_bytes, ""
         try:
-            with cupy.cuda.Device(device) as gpu:
-                self._messages = DeviceMessages(data, gpu.attributes["MultiProcessorCount"])
-                self._streams = [cupy.cuda.Stream(non_blocking=True) for _ in range(2)]
+            self._messages = DeviceMessages(data, self._use().attributes["MultiProcessorCount"])
+            self._streams = [cupy.cuda.Stream(non_blocking=True) for _ in range(2)]
         except Exception as error:  # CuPy reports a missing library or header in many ways
             if _is_out_of_memory(error):
                 raise BackendError(
@@ -61,6 +60,11 @@ class CudaBackend(Backend):
                 "libraries are missing, install pcbr's cuda12 or cuda13 extra"
             ) from None
 
+    def _use(self) -> Any:
+        """Leaving `with Device(...)` would switch back to GPU 0, and so take memory there."""
+        (gpu := cupy.cuda.Device(self._device)).use()
+        return gpu
+
     @property
     def healthy(self) -> bool:
         return not self._failure
@@ -68,16 +72,16 @@ class CudaBackend(Backend):
     def close(self) -> None:
         del self._messages
         if self.healthy:
-            with cupy.cuda.Device(self._device):
-                cupy.get_default_memory_pool().free_all_blocks()
+            self._use()
+            cupy.get_default_memory_pool().free_all_blocks()
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
         size, budget = self._messages.message_bytes, self._piece_bytes
         answers = [np.empty((query.rows, row_bytes(query, size)), np.uint8) for query in queries]
         while self.healthy:
             try:
-                with cupy.cuda.Device(self._device):
-                    self._run(self._pieces(queries, answers, budget))
+                self._use()
+                self._run(self._pieces(queries, answers, budget))
                 return answers
             except (MemoryError, *_CUDA_ERRORS) as error:
                 if not _is_out_of_memory(error):

@@ -99,6 +99,12 @@ def test_urls_text_pickling_and_the_environment(fs, folder_servers, monkeypatch)
         fsspec.filesystem("pcbr", datset="ab")
 
 
+def test_reads_are_not_logged(fs, caplog):
+    with caplog.at_level("DEBUG"), fs.open("big.bin") as file:
+        assert file.read(77) == BIG[:77]
+    assert "big.bin" not in caplog.text
+
+
 def test_nothing_can_be_written(fs):
     for call in fs.touch, fs.mkdir, fs.rm, lambda p: fs.pipe(p, b""), lambda p: fs.cp(p, "b"):
         with pytest.raises(PermissionError, match="read-only"):

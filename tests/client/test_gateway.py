@@ -131,6 +131,8 @@ def test_content_types_and_what_pages_may_do(gateway):
         ({"Host": "[::1]"}, 200),
         ({"Host": "rebound.test"}, 403),
         ({"Host": "127.0.0.1.rebound.test"}, 403),
+        ({"Host": "[::ffff:7f00:1]"}, 403),
+        ({"Referer": "https://other.test/page"}, 403),
         ({"Sec-Fetch-Site": "none"}, 200),
         ({"Sec-Fetch-Site": "same-origin"}, 200),
         ({"Sec-Fetch-Site": "same-site"}, 403),

@@ -1,12 +1,14 @@
 """Whatever one server does, the result is right bytes or a typed error."""
 
 import json
+import signal
+import threading
 from itertools import combinations
 
 import lies
 import pytest
 from relay import Relay, flip, honest
-from running import Server, dead_address, eventually, flags, pcbr, random_dataset
+from running import Server, Servers, dead_address, eventually, flags, pcbr, random_dataset
 
 from pcbr.client import Client, DatasetError, PcbrError, ServerError, VerificationError, roster
 
@@ -114,6 +116,21 @@ def test_the_client_backs_off_from_a_full_queue(shared, relays, connect):
     relays[0].answers = busy_twice
     assert connect(relays[:2], timeout=30).read(0, 9) == shared.data[:9]
     assert len(set(digits(relays[0]))) == 3
+
+
+def test_a_server_that_freezes_during_a_large_upload(tmp_path, enter, connect):
+    servers = enter(Servers(random_dataset(tmp_path, 1 << 20, 2)[0], 2))
+    client = connect(servers, scheme="compact", timeout=4)
+    client.retrieve_many([0] * 200, 1)  # 13 MiB, which also opens gRPC's windows
+    servers[1].process.send_signal(signal.SIGSTOP)
+    with pytest.raises(ServerError, match="in time"):
+        client.retrieve_many([0] * 200, 1)
+    closing = threading.Thread(target=client.close)
+    closing.start()
+    closing.join(10)
+    hung = closing.is_alive()
+    servers[1].kill()
+    assert not hung
 
 
 def with_manifest(**changes):

@@ -90,6 +90,7 @@ def test_flags_and_a_config_file_as_windows_saves_it(shared, secure):
         ('datset = "x"', "'datset' is not one of"),
         ('[[servers]]\naddress = "localhost:1"\ndataset = "x"', "above the first"),
         ('insecure = "false"', "true or false"),
+        ('[[servers]]\naddress = "localhost:1"\nca = "\\u0000"', "zero byte"),
         ("[[servers]]", "needs an address"),
         ("servers = [", "not valid TOML"),
         ('servers = ["localhost:1"]', "2 to 16"),

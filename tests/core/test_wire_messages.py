@@ -34,6 +34,7 @@ def test_a_description_survives_the_wire(changes):
         ({"manifests": []}, "1 to 64 datasets"),
         ({"manifests": MANIFESTS}, "1 to 64 datasets"),
         ({"manifests": [replace(MANIFESTS[0], stored=b"[]")]}, "not a JSON object"),
+        ({"operator_id": "x" * (512 << 10)}, "larger than 512 KiB"),
         ({"instance_id": b""}, "no instance id"),
         ({"max_queries": 0}, "limits are below"),
         ({"max_request_bytes": (1 << 20) - 1}, "limits are below"),

@@ -201,14 +201,14 @@ def test_the_stand_in_is_strict(position, spoil, complaint):
 
     from pcbr.gpu_kernels.cuda.source import SOURCE
 
-    with cupy.cuda.Device(0):
-        (kernel := cupy.RawKernel(SOURCE, "sparse", ())).compile()
-        out, numbers = cupy.zeros((32,), np.uint8), cupy.asarray(np.zeros(2, np.int64))
-        arguments = [out, out, 1, 1, 1, 1, numbers, numbers]
-        with pytest.raises(AssertionError, match="launch shape"):
-            kernel((1, 65536), (256,), tuple(arguments))
-        with pytest.raises(AssertionError, match="two streams"), cupy.cuda.Stream(True):
-            kernel((1,), (256,), tuple(arguments))
-        arguments[position : position + 1] = [spoil(out, cupy)]
-        with pytest.raises(AssertionError, match=complaint):
-            kernel((1,), (256,), tuple(arguments))
+    cupy.cuda.Device(0).use()
+    (kernel := cupy.RawKernel(SOURCE, "sparse", ())).compile()
+    out, numbers = cupy.zeros((32,), np.uint8), cupy.asarray(np.zeros(2, np.int64))
+    arguments = [out, out, 1, 1, 1, 1, numbers, numbers]
+    with pytest.raises(AssertionError, match="launch shape"):
+        kernel((1, 65536), (256,), tuple(arguments))
+    with pytest.raises(AssertionError, match="two streams"), cupy.cuda.Stream(True):
+        kernel((1,), (256,), tuple(arguments))
+    arguments[position : position + 1] = [spoil(out, cupy)]
+    with pytest.raises(AssertionError, match=complaint):
+        kernel((1,), (256,), tuple(arguments))

@@ -130,6 +130,15 @@ def test_a_full_queue_refuses_at_once_and_sheds_stalled_calls(watched, enter):
     assert metric(server, "queue_bytes") == 0 and "Traceback" not in server.log
 
 
+def test_a_large_block_gets_through_a_small_queue(tmp_path, enter, monkeypatch):
+    monkeypatch.setattr("pcbr.client.exchange._CALL_ANSWER_BYTES", 1)
+    path, data = random_dataset(tmp_path, 60 << 20, 1 << 20)
+    client = enter(
+        Client(enter(Servers(path, 2, "--max-queue=1")).addresses, "capacity", timeout=9)
+    )
+    assert client.retrieve(1, 45) == data[1 << 20 : 46 << 20]
+
+
 def test_sigterm_lets_calls_finish(watched, enter):
     server = watched()
     connection = enter(channel(server.address, *SMALL_WINDOW))

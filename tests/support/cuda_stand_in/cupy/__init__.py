@@ -76,15 +76,11 @@ class _Device:
     def __init__(self, device):
         self._id = device
 
-    def __enter__(self):
+    def use(self):
         if not 0 <= self._id < _machine.devices:
             raise _gpu.CudaError(101)
-        _current.devices.append(self)
+        _current.devices = [self]
         self._null_stream = _Stream(False)
-        return self
-
-    def __exit__(self, *exception):
-        _current.devices.pop()
 
     @property
     def attributes(self):

@@ -1,0 +1,52 @@
+// Offsets reach 2^50, so they must never meet a bit operator, which keeps 32 bits.
+import { UsageError } from "./errors.js";
+import type { Manifest } from "./manifest.js";
+
+export interface Block {
+  start: number;
+  count: number;
+}
+
+// Four of the largest messages. A retrieval holds its answers and result at once: a few times this.
+const MAX_BLOCK_BYTES = 256 * 2 ** 20;
+
+export function checkBlock({ messages, messageBytes }: Manifest, { start, count }: Block): void {
+  checkIntegers({ start, count });
+  if (count < 1 || start + count > messages) {
+    throw new UsageError(`the block must be one or more of the ${messages} messages`);
+  }
+  if (count * messageBytes > MAX_BLOCK_BYTES) {
+    throw new UsageError("the block is larger than 256 MiB: fetch it in parts");
+  }
+}
+
+/** The count depends on the length alone, because servers see it. */
+export function coveringBlock(manifest: Manifest, offset: number, length: number): Block {
+  checkIntegers({ offset, length });
+  const { messages, messageBytes } = manifest;
+  const spanned = Math.floor((length + messageBytes - 2) / messageBytes) + 1;
+  const count = Math.max(1, Math.min(messages, spanned));
+  return { start: Math.min(Math.floor(offset / messageBytes), messages - count), count };
+}
+
+/** The part of a decoded block that lies both in the range and in the data. */
+export function trim(
+  { dataBytes, messageBytes }: Manifest,
+  { start }: Block,
+  decoded: Uint8Array,
+  offset: number,
+  length: number,
+): Uint8Array {
+  const base = start * messageBytes;
+  const from = Math.min(offset, dataBytes) - base;
+  const to = Math.min(offset + length, dataBytes) - base;
+  return to - from === decoded.length ? decoded : decoded.slice(from, to);
+}
+
+function checkIntegers(values: Record<string, number>): void {
+  for (const [name, value] of Object.entries(values)) {
+    if (!Number.isSafeInteger(value) || value < 0) {
+      throw new UsageError(`${name} must be an integer from 0 to 2^53 - 1`);
+    }
+  }
+}

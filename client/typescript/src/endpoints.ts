@@ -1,0 +1,65 @@
+import { BlockList, isIP, isIPv6 } from "node:net";
+import { type ChannelCredentials, credentials } from "@grpc/grpc-js";
+import { UsageError } from "./errors.js";
+import { checkKeys, type Server } from "./options.js";
+import { tlsSettings } from "./tls.js";
+
+export interface Endpoint {
+  address: string;
+  target: string;
+  credentials: ChannelCredentials;
+  serverName?: string;
+}
+
+const TLS_KEYS = ["ca", "pin", "name", "cert", "key"] as const;
+const LOOPBACK = new BlockList();
+LOOPBACK.addSubnet("127.0.0.0", 8);
+LOOPBACK.addAddress("::1", "ipv6");
+
+/** Checks the list of servers, and touches no network. */
+export function toEndpoints(servers: readonly Server[], insecure: boolean): Endpoint[] {
+  if (!Array.isArray(servers) || servers.length < 2 || servers.length > 16) {
+    throw new UsageError("give an array of 2 to 16 servers");
+  }
+  const endpoints = Array.from(servers, (server) => toEndpoint(server, insecure));
+  const seen = new Set<string>();
+  for (const { address, target } of endpoints) {
+    if (seen.has(target)) throw new UsageError(`${address} is given twice`);
+    seen.add(target);
+  }
+  return endpoints;
+}
+
+function toEndpoint(given: Server, insecure: boolean): Endpoint {
+  const server = typeof given === "string" ? { address: given } : given;
+  checkKeys("a server", server, ["address", "tls", ...TLS_KEYS]);
+  const { address } = server;
+  const { host, port } = parseAddress(address);
+  // Without a scheme, gRPC would read a host named "unix" as one.
+  const target = `dns:${isIPv6(host) ? `[${host}]` : host}:${port}`;
+  const hasTlsOption = TLS_KEYS.some((key) => server[key] !== undefined);
+  const plaintextAllowed = insecure || isLoopback(host);
+  const tls = server.tls ?? (hasTlsOption || !plaintextAllowed);
+  if (typeof tls !== "boolean") throw new UsageError(`${address}: tls must be true or false`);
+  if (tls) return { address, target, ...tlsSettings(server, host) };
+  if (hasTlsOption) throw new UsageError(`${address}: tls is false, but a TLS option is given`);
+  if (!plaintextAllowed) {
+    throw new UsageError(`${address}: plaintext off loopback needs the option insecure`);
+  }
+  return { address, target, credentials: credentials.createInsecure() };
+}
+
+function parseAddress(address: string): { host: string; port: number } {
+  const [, bracketed, plain, digits] = /^(?:\[(.+)\]|([\w.-]+)):(\d{1,5})$/.exec(address) ?? [];
+  const host = bracketed && isIPv6(bracketed) ? bracketed : plain;
+  const port = Number(digits);
+  if (!host || port < 1 || port > 65535) {
+    throw new UsageError(`${JSON.stringify(address)} is not HOST:PORT`);
+  }
+  return { host: host.toLowerCase(), port };
+}
+
+function isLoopback(host: string): boolean {
+  if (!isIP(host)) return host === "localhost";
+  return LOOPBACK.check(host, isIPv6(host) ? "ipv6" : "ipv4");
+}

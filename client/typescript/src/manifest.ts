@@ -1,0 +1,52 @@
+import { createHash } from "node:crypto";
+import { ServerError } from "./errors.js";
+
+export interface Manifest {
+  id: string;
+  dataBytes: number;
+  messageBytes: number;
+  messages: number;
+  digestsSha256: string;
+}
+
+export const DIGEST_BYTES = 32;
+
+export function sha256(data: Uint8Array): Buffer {
+  return createHash("sha256").update(data).digest();
+}
+
+export function parseManifest(server: string, bytes: Uint8Array): Manifest {
+  const invalid = (problem: string) => new ServerError(server, `invalid manifest: ${problem}`);
+  if (bytes.length > 4096) throw invalid("it is longer than 4096 bytes");
+  let fields: Record<string, unknown>;
+  try {
+    const text = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes);
+    fields = JSON.parse(text) ?? {};
+  } catch {
+    throw invalid("it is not JSON in UTF-8");
+  }
+  const integer = (key: string, most: number) => {
+    const value = fields[key];
+    if (typeof value === "number" && Number.isInteger(value) && value >= 1 && value <= most) {
+      return value;
+    }
+    throw invalid(`${key} must be an integer from 1 to ${most}`);
+  };
+  const digest = (key: string) => {
+    const value = fields[key];
+    if (typeof value === "string" && /^[0-9a-f]{64}$/.test(value)) return value;
+    throw invalid(`${key} must be 64 lower-case hexadecimal digits`);
+  };
+  if (fields.format !== 1) throw invalid("format must be 1");
+  const messageBytes = integer("message_bytes", 2 ** 26);
+  const dataBytes = integer("data_bytes", 2 ** 24 * messageBytes);
+  integer("index_bytes", 2 ** 30);
+  digest("index_sha256");
+  return {
+    id: sha256(bytes).toString("hex"),
+    dataBytes,
+    messageBytes,
+    messages: Math.ceil(dataBytes / messageBytes),
+    digestsSha256: digest("digests_sha256"),
+  };
+}

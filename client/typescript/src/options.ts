@@ -1,0 +1,57 @@
+import { UsageError } from "./errors.js";
+
+/** A server and how to trust it. Certificates and keys are PEM contents, not file names. */
+export interface ServerOptions {
+  /** `HOST:PORT`, with an IPv6 host in brackets. */
+  address: string;
+  /** On by default off loopback, and whenever an option below is given. */
+  tls?: boolean;
+  /** The authorities to trust in place of Node's. */
+  ca?: string | Uint8Array;
+  /** The one certificate to accept, whatever its issuer and names. */
+  pin?: string | Uint8Array;
+  /** The name to expect in the certificate, if not the host. */
+  name?: string;
+  /** The client's certificate chain, for mutual TLS. */
+  cert?: string | Uint8Array;
+  /** The private key of `cert`. */
+  key?: string | Uint8Array;
+}
+
+export type Server = string | ServerOptions;
+
+export interface ConnectOptions {
+  /** The dataset id, in 64 hexadecimal digits. By default, the newest that all servers share. */
+  dataset?: string;
+  /** Use plaintext off loopback too, for servers that have no TLS option. */
+  insecure?: boolean;
+  /** Milliseconds for each `connect`, `retrieve` or `read`, retries included. Default: 60,000. */
+  timeout?: number;
+}
+
+// Node's timers fire at once when given more.
+const MAX_TIMEOUT_MS = 2 ** 31 - 1;
+
+export function checkOptions(options: ConnectOptions) {
+  checkKeys("the options", options, ["dataset", "insecure", "timeout"]);
+  const { dataset, insecure = false, timeout = 60_000 } = options;
+  if (dataset !== undefined && !(typeof dataset === "string" && /^[0-9a-f]{64}$/i.test(dataset))) {
+    throw new UsageError("dataset must be 64 hexadecimal digits");
+  }
+  if (typeof insecure !== "boolean") throw new UsageError("insecure must be true or false");
+  if (!(typeof timeout === "number" && timeout > 0 && timeout <= MAX_TIMEOUT_MS)) {
+    throw new UsageError(`timeout must be above 0 and at most ${MAX_TIMEOUT_MS} milliseconds`);
+  }
+  return { dataset: dataset?.toLowerCase(), insecure, timeout };
+}
+
+/** A misspelt `pin` or `dataset` would otherwise drop a protection in silence. */
+export function checkKeys(what: string, value: unknown, known: readonly string[]): void {
+  if (typeof value !== "object" || value === null) {
+    throw new UsageError(`${what} must be an object`);
+  }
+  const unknown = Object.keys(value).find((key) => !known.includes(key));
+  if (unknown !== undefined) {
+    throw new UsageError(`unknown key "${unknown}" in ${what}: use ${known.join(", ")}`);
+  }
+}

@@ -1,0 +1,59 @@
+import { X509Certificate } from "node:crypto";
+import { isIP } from "node:net";
+import { checkServerIdentity, createSecureContext, type PeerCertificate } from "node:tls";
+import { ChannelCredentials } from "@grpc/grpc-js";
+import { UsageError } from "./errors.js";
+import type { ServerOptions } from "./options.js";
+
+export function tlsSettings(server: ServerOptions, host: string) {
+  const { address, name = host } = server;
+  if (server.ca !== undefined && server.pin !== undefined) {
+    throw new UsageError(`${address}: give ca or pin, not both`);
+  }
+  if ((server.cert === undefined) !== (server.key === undefined)) {
+    throw new UsageError(`${address}: give cert and key together`);
+  }
+  if (typeof name !== "string" || !name) throw new UsageError(`${address}: name must be a name`);
+  const { context, pinned } = load(server);
+  const identify = (_: string, peer: PeerCertificate) => {
+    if (!pinned) return checkServerIdentity(name, peer);
+    // As a trust anchor alone, the pin would also admit whatever it has signed.
+    return pinned.equals(peer.raw) ? undefined : new Error("the certificate is not the pinned one");
+  };
+  return {
+    credentials: ChannelCredentials.createFromSecureContext(context, {
+      checkServerIdentity: identify,
+      // gRPC checks too, but this keeps NODE_TLS_REJECT_UNAUTHORIZED out of the handshake.
+      rejectUnauthorized: true,
+    }),
+    // gRPC always sends a server name, and TLS forbids an IP address there.
+    serverName: isIP(name) ? "ip.invalid" : name,
+  };
+}
+
+function load({ address, ca, pin, cert, key }: ServerOptions) {
+  try {
+    const roots = toBuffer(pin ?? ca);
+    // Node accepts roots that are not certificates at all, so parse them here.
+    const first = roots && new X509Certificate(roots);
+    const context = createSecureContext({
+      ca: roots,
+      cert: toBuffer(cert),
+      key: toBuffer(key),
+      // A pinned leaf, or an intermediate authority, comes without its issuer.
+      allowPartialTrustChain: roots !== undefined,
+    });
+    return { context, pinned: pin === undefined ? undefined : first?.raw };
+  } catch (cause) {
+    throw new UsageError(
+      `${address}: a certificate or key is not valid PEM, or they do not match`,
+      {
+        cause,
+      },
+    );
+  }
+}
+
+function toBuffer(pem: string | Uint8Array | undefined): Buffer | undefined {
+  return pem === undefined ? undefined : Buffer.from(pem);
+}

@@ -1,0 +1,173 @@
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { constants, createServer } from "node:http2";
+import { type AddressInfo, createServer as createListener, type Server } from "node:net";
+import { type TestContext, test } from "node:test";
+import { fromBinary } from "@bufbuild/protobuf";
+import { status } from "@grpc/grpc-js";
+import { DescribeResponseSchema } from "../dist/gen/pcbr/v1/pcbr_pb.js";
+import { DatasetError, UsageError, VerificationError } from "../dist/index.js";
+import type { Call, Handler } from "./relay.js";
+import { answerOf, encode, relay, reply, replyWithAnswer } from "./relay.js";
+import { connect, pack, serve } from "./running.js";
+
+const { path, data } = pack(200 * 101, 101);
+const [a, b, c] = await Promise.all([serve(path), serve(path), serve(path)]);
+
+const refuse =
+  (code: status, details = "") =>
+  (call: Call) =>
+    call.emit("error", { code, details });
+
+const endless = (response: (index: number) => Uint8Array) => async (call: Call) => {
+  for (let index = 0; !call.cancelled; index++) {
+    await new Promise((resolve) => call.write(response(index), resolve));
+  }
+};
+
+async function listen(t: TestContext, server: Server) {
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  t.after(() => void server.close());
+  return `127.0.0.1:${(server.address() as AddressInfo).port}`;
+}
+
+test("a flipped bit anywhere is caught, even in padding or outside the range", async (t) => {
+  const liar = await relay(t, a);
+  const client = await connect(t, [b, liar.address, c]);
+  for (let byte = 0; byte < 2 * 51; byte++) {
+    liar.handlers.retrieve = (call, honest) => {
+      const answer = answerOf(honest);
+      answer[byte]! ^= 1;
+      replyWithAnswer(call, answer);
+    };
+    await assert.rejects(client.read(500, 2), VerificationError);
+  }
+});
+
+const piece = (n: number) => ({ offset: BigInt(n), data: new Uint8Array(1) });
+const badAnswers: [string, Handler, RegExp][] = [
+  ["short", (call, honest) => replyWithAnswer(call, answerOf(honest).subarray(1)), /only 100 of/],
+  ["long", (call) => replyWithAnswer(call, new Uint8Array(102)), /more than the 101/],
+  ["endless", endless((n) => encode("retrieve", { answers: [piece(n)] })), /more than the 101/],
+  ["endless and empty", endless(() => new Uint8Array()), /no piece/],
+  ["not protobuf", (call) => reply(call, [Uint8Array.of(10, 99)]), /INTERNAL/],
+  ["stalled", () => {}, /DEADLINE_EXCEEDED/],
+  ["whole, with no status", (call, honest) => call.write(honest[0]!), /DEADLINE_EXCEEDED/],
+  [
+    "whole, with a bad status",
+    (call, honest) => call.write(honest[0]!, () => refuse(status.DATA_LOSS)(call)),
+    /DATA_LOSS/,
+  ],
+  ["unprintable", refuse(status.INTERNAL, "\x1b[2J\n\u202e".repeat(99)), /INTERNAL[ -~]{9,300}$/],
+];
+
+for (const [name, retrieve, message] of badAnswers) {
+  test(`an answer that is ${name} is the server's fault`, async (t) => {
+    const liar = await relay(t, a, { retrieve });
+    const client = await connect(t, [b, liar.address], { timeout: 3000 });
+    const fault = { name: "ServerError", server: liar.address, message };
+    await assert.rejects(client.retrieve(7, 1), fault);
+    assert.equal(liar.queries.length, 1);
+  });
+}
+
+const zeros = (size: number) => encode("getTable", { data: new Uint8Array(size) });
+for (const [name, handlers, message] of [
+  ["wrong digests", { getTable: (call: Call) => reply(call, [zeros(6400)]) }, /do not match/],
+  ["endless digests", { getTable: endless(() => zeros(1000)) }, /more than the 6400/],
+  ["empty pieces of digests", { getTable: endless(() => zeros(0)) }, /empty piece/],
+  ["no description", { describe: (call: Call) => reply(call, []) }, /no description/],
+  [
+    "two descriptions",
+    { describe: (call: Call, honest: Buffer[]) => reply(call, [...honest, ...honest]) },
+    /two descriptions/,
+  ],
+] as const) {
+  test(`sending ${name} is the server's fault`, async (t) => {
+    const { address } = await relay(t, a, handlers);
+    await assert.rejects(connect(t, [address, b]), { server: address, message });
+  });
+}
+
+test("a busy server is asked again, with new randomness for all", async (t) => {
+  const other = await relay(t, b);
+  let refusals = 2;
+  const busy = await relay(t, a, {
+    retrieve: (call, honest) =>
+      refusals-- > 0 ? refuse(status.RESOURCE_EXHAUSTED)(call) : reply(call, honest),
+  });
+  const client = await connect(t, [busy.address, other.address]);
+  assert.deepEqual(await client.retrieve(7, 1), data.slice(707, 808));
+  assert.equal(busy.queries.length, 3);
+  const queries = [...busy.queries, ...other.queries].map((query) => query.toString("hex"));
+  assert.equal(new Set(queries).size, queries.length);
+});
+
+test("a server that stays busy is asked a few times, and then blamed", async (t) => {
+  const busy = await relay(t, a, { retrieve: refuse(status.RESOURCE_EXHAUSTED) });
+  const client = await connect(t, [busy.address, b], { timeout: 3000 });
+  await assert.rejects(client.retrieve(7, 1), { name: "ServerError", server: busy.address });
+  assert.ok(busy.queries.length <= 6);
+});
+
+test("reads of one length look alike, even when empty or repeated", async (t) => {
+  const spy = await relay(t, a);
+  const client = await connect(t, [spy.address, b]);
+  for (const offset of [0, 0, 100, data.length - 1, 10 ** 9]) await client.read(offset, 150);
+  assert.equal(new Set(spy.queries.map((query) => query.toString("hex"))).size, 5);
+  assert.equal(new Set(spy.queries.map((query) => query.subarray(0, -25).toString("hex"))).size, 1);
+});
+
+test("servers that become one after connecting get no query", async (t) => {
+  const [one, other] = [await relay(t, a), await relay(t, b)];
+  const client = await connect(t, [one.address, other.address]);
+  one.handlers.describe = other.handlers.describe = (call, honest) => {
+    const description = fromBinary(DescribeResponseSchema, honest[0]!);
+    reply(call, [encode("describe", { ...description, instanceId: Uint8Array.of(1) })]);
+  };
+  await assert.rejects(client.retrieve(7, 1), /the same server/);
+  assert.deepEqual([...one.queries, ...other.queries], []);
+});
+
+test("a dataset that is withdrawn is a DatasetError", async (t) => {
+  const { address } = await relay(t, a, { retrieve: refuse(status.NOT_FOUND) });
+  await assert.rejects((await connect(t, [address, b])).retrieve(7, 1), DatasetError);
+});
+
+test("closing cancels calls in progress, and refuses later ones", async (t) => {
+  const stalled = await relay(t, a);
+  const client = await connect(t, [stalled.address, b], { timeout: 10 ** 7 });
+  const cancelled = new Promise((resolve) => {
+    stalled.handlers.retrieve = (call) => {
+      call.on("cancelled", resolve);
+      client.close();
+    };
+  });
+  await assert.rejects(client.retrieve(7, 1), UsageError);
+  await cancelled;
+  await assert.rejects(client.retrieve(7, 1), UsageError);
+});
+
+test("gRPC does not resend a refused call", async (t) => {
+  let streams = 0;
+  const server = createServer().on("stream", (stream) => {
+    streams++;
+    stream.on("error", () => {}).close(constants.NGHTTP2_REFUSED_STREAM);
+  });
+  const address = await listen(t, server);
+  await assert.rejects(connect(t, [address, b]), { server: address });
+  assert.equal(streams, 1);
+});
+
+test("a proxy in the environment is not used", async (t) => {
+  const proxy = await listen(
+    t,
+    createListener((socket) => socket.destroy()),
+  );
+  const saved = process.env;
+  t.after(() => {
+    process.env = saved;
+  });
+  process.env = { grpc_proxy: `http://${proxy}` };
+  assert.deepEqual(await (await connect(t, [a, b])).read(0, 9), data.slice(0, 9));
+});

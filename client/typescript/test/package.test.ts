@@ -1,0 +1,30 @@
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { readdirSync, readFileSync } from "node:fs";
+import { test } from "node:test";
+import * as pcbr from "pcbr";
+
+test("the public names", () => {
+  const errors = ["DatasetError", "PcbrError", "ServerError", "UsageError", "VerificationError"];
+  assert.deepEqual(Object.keys(pcbr), ["Client", ...errors]);
+  const methods = Object.getOwnPropertyNames(pcbr.Client.prototype);
+  assert.deepEqual(methods, ["constructor", "retrieve", "read", "close"]);
+});
+
+test("the tarball holds the code, its types and its papers, and nothing else", () => {
+  // The prepack script would rebuild dist under the other tests.
+  const words = ["pack", "--dry-run", "--json", "--ignore-scripts"];
+  const [{ files }] = JSON.parse(execFileSync("npm", words, { encoding: "utf8" }));
+  const built = readdirSync("src", { recursive: true, encoding: "utf8" })
+    .filter((name) => name.endsWith(".ts"))
+    .flatMap((name) => [".js", ".d.ts"].map((end) => `dist/${name.slice(0, -3)}${end}`));
+  assert.deepEqual(
+    files.map(({ path }: { path: string }) => path).sort(),
+    ["LICENSE", "README.md", "package.json", ...built].sort(),
+  );
+  assert.equal(readFileSync("LICENSE", "utf8"), readFileSync("../../LICENSE", "utf8"));
+});
+
+test("the lock file names no registry", () => {
+  assert.doesNotMatch(readFileSync("package-lock.json", "utf8"), /"resolved"/);
+});

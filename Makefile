@@ -6,7 +6,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard gpu_kernels/c/*)
 PACKAGES := core gpu_kernels services client cli
 PROTO_OUT ?= proto
 
-.PHONY: install demo test test-extended test-gpu soak fuzz check typing format proto vectors bench clean
+.PHONY: install demo test test-extended test-typescript test-gpu soak fuzz check typing format proto vectors bench clean
 
 install: .venv/.installed
 
@@ -46,6 +46,9 @@ proto: .venv/.dev
 # The tests that need system packages too; .ci/run lists them.
 test-extended: .venv/.extended .venv/cuda
 	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/extended $(ARGS)
+
+test-typescript: install
+	cd client/typescript && npm ci --no-audit --no-fund && npm run lint && npm test
 
 # For a machine with an NVIDIA GPU. Use CUDA=cuda12 with a driver older than 580.
 CUDA ?= cuda13

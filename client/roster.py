@@ -15,7 +15,9 @@ from pcbr.core.errors import DatasetError, PcbrError, ServerError, UsageError, V
 from pcbr.core.manifest import Manifest
 from pcbr.core.wire import Description
 
-REST_SECONDS = 60  # before servers that were left out get another chance
+# Then all servers are asked anew: one that was left out may be back, and since gRPC reconnects
+# unasked, two addresses may have come to lead to one server.
+REST_SECONDS = 60
 
 Team = tuple[Replica, ...]
 _T = TypeVar("_T")
@@ -34,7 +36,7 @@ def teams(servers: Sequence[_T], fewest: int) -> Iterator[tuple[_T, ...]]:
 class Roster:
     def __init__(self, replicas: Sequence[Replica], fewest: int, timeout: float) -> None:
         self._replicas, self._fewest, self._timeout = replicas, fewest, timeout
-        self._chosen: tuple[Team, float] = (), 0.0  # and until when, if it is not everybody
+        self._chosen: tuple[Team, float] = (), 0.0  # and until when
 
     @property
     def team(self) -> Team:
@@ -67,7 +69,7 @@ class Roster:
         """The result of the first team that succeeds. `attempt` must draw new randomness."""
         team, until = self._chosen
         failure: PcbrError | None = None
-        if len(team) == len(self._replicas) or monotonic() < until:
+        if monotonic() < until:
             try:
                 return self._patiently(attempt, team)
             except (ServerError, VerificationError) as error:

@@ -44,7 +44,7 @@ proto: .venv/.dev
 	  --mypy_out=quiet:$(PROTO_OUT) --mypy_grpc_out=quiet:$(PROTO_OUT) pcbr/v1/pcbr.proto
 
 # The tests that need system packages too; .ci/run lists them.
-test-extended: .venv/.extended .venv/cuda
+test-extended: .venv/.extended .venv/cuda .venv/operator
 	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/extended $(ARGS)
 
 test-typescript: install
@@ -66,8 +66,8 @@ fuzz: .venv/.test .venv/.fuzz
 vectors: .venv/.test
 	$(BIN)/python tests/support/vectors.py > proto/vectors.json
 
-BENCHMARKS ?= kernels end_to_end memory
-bench: install
+BENCHMARKS ?= kernels end_to_end cluster memory
+bench: .venv/.dask
 	@mkdir -p build
 	@for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 
@@ -85,6 +85,12 @@ $(BIN)/python:
 .venv/cuda: | $(BIN)/python
 	rm -rf $@.partial
 	$(PIP) --target $@.partial 'cupy-cuda13x>=14' 'nvidia-cuda-nvrtc==13.*'
+	mv $@.partial $@
+
+# Only for the schema of its DaskCluster resource.
+.venv/operator: | $(BIN)/python
+	rm -rf $@.partial
+	$(PIP) --target $@.partial --no-deps dask-kubernetes
 	mv $@.partial $@
 
 # .venv/.NAME stands for the extra NAME of pyproject.toml.

@@ -23,8 +23,8 @@ def scratch() -> Iterator[Path]:
 
 def random_file(path: Path, size: int) -> Path:
     with open(path, "wb") as file:
-        for _ in range(size // (64 * MIB)):
-            file.write(random_messages(64, MIB).data)
+        for first in range(0, size, 64 * MIB):
+            file.write(random_messages(1, min(64 * MIB, size - first)).data)
     return path
 
 

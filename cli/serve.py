@@ -10,7 +10,7 @@ from pcbr.gpu_kernels.choice import BACKEND_NAMES, BackendChoice, usable_cores
 from pcbr.services.admission import DEFAULT_QUEUE_BYTES
 from pcbr.services.server import Settings, serve
 from pcbr.services.tls import Tls
-from pcbr.services.versions import Versions, open_locally
+from pcbr.services.versions import Opener, Versions, open_locally
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -30,6 +30,7 @@ def configure(parser: ArgumentParser) -> None:
         default="0",
         metavar="N,N...|all",
     )
+    setting("--cluster", "spread the dataset over this Dask scheduler's workers", metavar="ADDRESS")
     setting("--tls-cert", "the certificate chain, reloaded when it changes", **file)
     setting("--tls-key", "its private key", **file)
     setting("--tls-client-ca", "admit only clients with a certificate from this authority", **file)
@@ -61,6 +62,15 @@ def run(arguments: Namespace) -> None:
         arguments.max_queue,
         arguments.metrics,
     )
+    serve(settings, Versions(arguments.dataset, _opener(arguments)), display.listening)
+
+
+def _opener(arguments: Namespace) -> Opener:
     choice = BackendChoice(arguments.backend, arguments.threads or usable_cores(), arguments.device)
-    versions = Versions(arguments.dataset, partial(open_locally, choice))
-    serve(settings, versions, display.listening)
+    if not arguments.cluster:
+        return partial(open_locally, choice)
+    try:
+        from pcbr.services.cluster import Cluster
+    except ImportError:
+        raise UsageError("--cluster needs Dask; install pcbr's dask extra") from None
+    return Cluster(arguments.cluster, choice, arguments.threads, arguments.insecure).open

@@ -46,7 +46,8 @@ class Versions:
         self.served: dict[str, Version] = {}  # by id, newest first; replaced, never changed
 
     def healthy(self) -> bool:
-        return all(version.backend.healthy for version in self.served.values())
+        """Only the newest counts: the files of the one before it may be gone."""
+        return next(iter(self.served.values())).backend.healthy
 
     def abandon_loading(self) -> None:
         self._abandoned.set()

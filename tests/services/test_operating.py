@@ -4,8 +4,6 @@ import re
 import signal
 import threading
 import time
-import urllib.error
-import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -16,7 +14,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
 from relay import channel, health, selection, stub
-from running import Server, Servers, eventually, fails, random_dataset
+from running import Server, Servers, eventually, fails, http_get, random_dataset
 
 from pcbr.client import Client, DatasetError
 from pcbr.services.admission import STALL_SECONDS
@@ -43,11 +41,7 @@ def watched(large, enter):
 
 
 def fetch(server, path):
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    try:
-        return direct.open(server.site + path, timeout=30).read().decode()
-    except urllib.error.HTTPError as error:
-        return error.code
+    return http_get(server.site + path)
 
 
 def metric(server, name):

@@ -6,6 +6,8 @@ import socket
 import subprocess
 import sys
 import time
+import urllib.error
+import urllib.request
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -66,6 +68,15 @@ def dead_address():
     with socket.socket() as holder:
         holder.bind(("127.0.0.1", 0))
         yield f"127.0.0.1:{holder.getsockname()[1]}"
+
+
+def http_get(url):
+    """The body, or the status if it is not 200."""
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        return direct.open(url, timeout=30).read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code
 
 
 def eventually(condition, seconds=60):

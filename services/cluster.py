@@ -1,0 +1,228 @@
+"""A back end on a Dask cluster: each worker holds one shard, and the partial answers add up.
+
+A shard is the result of a Dask task, restricted to one worker so that none holds more than its
+share, and answers are tasks that depend on it. Dask notices a dead worker and restarts it; its
+replacement loads only the lost shard. When the number of workers changes, all shards do.
+"""
+
+import logging
+import os
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from time import monotonic, sleep
+from typing import Any, TypeVar
+
+import dask
+import distributed
+
+from pcbr.core.errors import BackendError, DatasetError, UsageError
+from pcbr.core.geometry import Bytes
+from pcbr.core.query import Query
+from pcbr.core.text import Address
+from pcbr.gpu_kernels.backend import Backend
+from pcbr.gpu_kernels.choice import BackendChoice
+from pcbr.gpu_kernels.split import add_up, restrict, shard_ranges
+from pcbr.services.dataset import Dataset, open_dataset
+from pcbr.services.versions import open_locally
+
+SETTLE_SECONDS = 5.0  # long enough for a worker to restart, or for several to join
+RECOVERY_SECONDS = 30.0  # that a batch waits for missing shards
+_POLL_SECONDS = 0.25
+_FAILED = {"error", "cancelled"}
+
+_T = TypeVar("_T")
+_Future = Any  # Dask's own annotations are partial
+_Layout = dict[str, tuple[range, _Future]]  # by the address of the worker
+
+log = logging.getLogger("pcbr.server")
+
+
+class _Shard:
+    """Lives on a worker."""
+
+    def __init__(
+        self,
+        path: Path,
+        dataset_id: str,
+        messages: range,
+        choice: BackendChoice,
+        threads: int | None,
+    ) -> None:
+        dataset = open_dataset(path)
+        if dataset.manifest.id != dataset_id:
+            raise DatasetError(f"a worker finds another dataset at {path}; check its storage")
+        threads = threads or distributed.get_worker().state.nthreads
+        self.backend = open_locally(replace(choice, threads=threads), dataset, among=messages)
+        weakref.finalize(self, self.backend.close)
+
+    def name(self) -> str:
+        return self.backend.name
+
+
+class _Batch:
+    """Opaque, so that Dask neither searches the queries nor writes them to its log."""
+
+    def __init__(self, queries: Sequence[Query]) -> None:
+        self._queries = queries
+
+    def answer(self, shard: _Shard) -> list[Bytes]:
+        try:
+            return shard.backend.answer(self._queries)
+        except BackendError as error:
+            if not shard.backend.healthy:  # only a new process can use that GPU again
+                log.error("this worker is exiting: %s", error)
+                os._exit(1)
+            raise
+
+
+class Cluster:
+    """The connection to a scheduler, which all versions of the dataset share."""
+
+    def __init__(
+        self, address: str, choice: BackendChoice, threads: int | None, insecure: bool
+    ) -> None:
+        """Without `threads`, a shard uses as many as its Dask worker has."""
+        protocol, _, location = address.strip().rpartition("://")
+        if not (Address.parse(location).is_loopback or protocol == "tls" or insecure):
+            raise UsageError(
+                f"queries would cross the network to {location} in plaintext; give a tls:// "
+                "address, or --insecure"
+            )
+        dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
+        self.choice, self.threads = choice, threads
+        try:
+            self.client: Any = distributed.Client(  # type: ignore[no-untyped-call]
+                address.strip(), set_as_default=False, direct_to_workers=True
+            )
+        except Exception as error:
+            cause = error.__cause__ or error
+            raise BackendError(
+                f"cannot reach the Dask scheduler at {address} ({cause}); check that it runs, and "
+                "Dask's TLS settings"
+            ) from None
+
+    def open(self, dataset: Dataset, go_on: Callable[[], None] = lambda: None) -> Backend:
+        backend = ClusterBackend(self, dataset)
+        try:
+            backend.wait_until_loaded(go_on)
+        except BaseException:
+            backend.close()
+            raise
+        return backend
+
+
+class ClusterBackend(Backend):
+    name = "dask"
+
+    def __init__(self, cluster: Cluster, dataset: Dataset) -> None:
+        self._client = cluster.client
+        # Through a symbolic link, the path could lead to a newer version by the next split.
+        path, self._id = Path(os.path.realpath(dataset.path)), dataset.manifest.id
+        self._load = partial(_Shard, path, self._id, choice=cluster.choice, threads=cluster.threads)
+        self._messages = len(dataset.data)
+        self._layout: _Layout = {}
+        self._closed = threading.Event()
+        self._split(workers := self._workers())
+        threading.Thread(target=self._follow, args=[workers], daemon=True).start()
+
+    def _workers(self) -> set[str]:
+        return set(self._client.scheduler_info(n_workers=-1)["workers"])
+
+    def _split(self, workers: set[str]) -> None:
+        shards = shard_ranges(self._messages, len(workers)) if workers else []
+        old, self._layout = self._layout, {}
+        kept = {
+            worker: (messages, shard)
+            for worker, (messages, shard) in old.items()
+            if worker in workers and messages in shards and shard.status not in _FAILED
+        }
+        # Old shards go before new ones come, and the answers that wait for them go too.
+        self._client.cancel([shard for worker, (_, shard) in old.items() if worker not in kept])
+        covered = {messages for messages, _ in kept.values()}
+        missing = [messages for messages in shards if messages not in covered]
+        self._layout = kept | {
+            worker: (messages, self._submit(worker, partial(self._load, messages)))
+            for worker, messages in zip(sorted(workers - kept.keys()), missing, strict=False)
+        }
+        if shards:
+            log.info("loading %d of %d shards of %s", len(missing), len(shards), self._id[:12])
+        else:
+            log.warning("waiting for Dask workers")
+
+    def _submit(self, worker: str, function: Callable[..., object], *more: object) -> _Future:
+        return self._client.submit(function, *more, workers=[worker], pure=False)
+
+    def _follow(self, current: set[str]) -> None:
+        seen, since = current, monotonic()
+        while not self._closed.wait(_POLL_SECONDS):
+            try:
+                if (workers := self._workers()) != seen:
+                    seen, since = workers, monotonic()
+                replaced = seen != current and len(seen) == len(current)
+                outdated = seen != current or self._statuses() & _FAILED
+                if replaced or (outdated and monotonic() > since + SETTLE_SECONDS):
+                    self._split(current := seen)
+                    since = monotonic()
+            except Exception as error:
+                log.error("cannot reach the Dask scheduler: %s", error)
+                self._closed.wait(SETTLE_SECONDS)
+        with suppress(Exception):  # the connection may have closed first, which frees them too
+            self._client.cancel([shard for _, shard in self._layout.values()])
+
+    def _statuses(self) -> set[str]:
+        return {shard.status for _, shard in self._layout.values()}
+
+    @property
+    def healthy(self) -> bool:
+        return self._client.status == "running" and self._statuses() == {"finished"}
+
+    def wait_until_loaded(self, go_on: Callable[[], None]) -> None:
+        while not self.healthy:
+            go_on()
+            for worker, (_, shard) in self._layout.items():
+                if shard.status == "error":
+                    raise BackendError(
+                        f"worker {worker} cannot load its shard: {shard.exception()}"
+                    )
+            sleep(0.01)
+        names = self._on_shards(lambda messages: _Shard.name)
+        log.info("the workers' back ends: %s", ", ".join(sorted(set(names))))
+
+    def answer(self, queries: Sequence[Query]) -> list[Bytes]:
+        def task(shard: range) -> Callable[[_Shard], list[Bytes]]:
+            return _Batch([restrict(query, shard) for query in queries]).answer
+
+        return add_up(self._on_shards(task))
+
+    def _on_shards(self, task: Callable[[range], Callable[[_Shard], _T]]) -> list[_T]:
+        """All results come from one layout, so they cover every message exactly once."""
+        give_up = monotonic() + RECOVERY_SECONDS
+        while monotonic() < give_up:
+            if not (layout := self._layout) or not self.healthy:
+                sleep(_POLL_SECONDS)
+                continue
+            try:
+                futures = [
+                    self._submit(worker, task(messages), shard)
+                    for worker, (messages, shard) in layout.items()
+                ]
+                while monotonic() < give_up:
+                    with suppress(TimeoutError), self._client.as_current():
+                        distributed.wait(futures, timeout=1)  # type: ignore[no-untyped-call]
+                        return list(self._client.gather(futures))
+                    if self.healthy:  # slow, but nothing is lost
+                        give_up = monotonic() + RECOVERY_SECONDS
+            except CancelledError:  # by a new split
+                sleep(_POLL_SECONDS)
+            except Exception as error:
+                raise BackendError(f"a Dask task failed: {error!r}") from None
+        raise BackendError("the cluster has lost shards; check its workers")
+
+    def close(self) -> None:
+        self._closed.set()

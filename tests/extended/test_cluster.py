@@ -1,0 +1,151 @@
+"""One server on a real Dask cluster of worker processes, on loopback."""
+
+import gc
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from itertools import count
+
+import distributed
+import numpy as np
+import pytest
+import reference
+from backend_suite import check, each_case, selections
+from relay import health
+from running import Server, eventually, fails, random_dataset
+
+from pcbr.client import Client
+from pcbr.core.errors import BackendError
+from pcbr.gpu_kernels.choice import BackendChoice
+from pcbr.services import cluster as module
+from pcbr.services.dataset import open_dataset
+from pcbr.services.pack import pack
+
+QUERIES = selections(np.random.default_rng(0), 9, 96, fold=5)
+
+
+@contextmanager
+def started(workers):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
+    with distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **options) as local:
+        cluster = module.Cluster(local.scheduler_address, BackendChoice("native"), None, False)
+        cluster.local = local
+        with cluster.client:
+            yield cluster
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with started(2) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def dataset(tmp_path):
+    return open_dataset(random_dataset(tmp_path, 96 * 100, 100)[0])
+
+
+def is_right(answers, dataset):
+    expected = [reference.answer(query, dataset.data) for query in QUERIES]
+    return all(np.array_equal(a, b) for a, b in zip(answers, expected, strict=True))
+
+
+def shares(cluster):
+    """For each worker, the number of messages in each back end that it holds."""
+
+    def held():
+        from pcbr.gpu_kernels.backend import CpuBackend
+
+        gc.collect()
+        return [len(each._data) for each in gc.get_objects() if CpuBackend in type(each).__mro__]
+
+    return sorted(cluster.client.run(held).values())
+
+
+def freeze_a_worker_in_a_batch(cluster, backend, pool):
+    pid = next(iter(cluster.client.run(os.getpid).values()))
+    os.kill(pid, signal.SIGSTOP)
+    batch = pool.submit(backend.answer, QUERIES)
+    eventually(lambda: any(key.startswith("answer") for key in list(cluster.local.scheduler.tasks)))
+    assert not batch.done()
+    return pid, batch
+
+
+@each_case
+def test_the_suite(cluster, tmp_path, case):
+    def open_backend(data, numbers=count()):  # noqa: B008
+        (tmp_path / "data").write_bytes(data)
+        pack(tmp_path / "data", path := tmp_path / str(next(numbers)), data.shape[1])
+        return cluster.open(open_dataset(path))
+
+    check(open_backend, case)
+
+
+def test_clients_see_no_difference_even_across_a_reload(cluster, tmp_path, enter):
+    path, data = random_dataset(tmp_path, 50_000, 1001)
+    sharded = enter(Server(path, "--cluster", cluster.local.scheduler_address))
+    plain = enter(Server(path))
+    for scheme in "capacity", "compact":
+        client = enter(Client([sharded.address, plain.address], scheme))
+        assert client.retrieve_many(range(20), 15) == [data[n * 1001 :][:15015] for n in range(20)]
+    assert "2 of 2 shards" in sharded.log and health(sharded.address) == "SERVING"
+    _, new = random_dataset(tmp_path, 9000, 100, seed=1, replace=True)
+    for server in sharded, plain:
+        server.process.send_signal(signal.SIGHUP)
+        eventually(lambda log=server: log.log.count("serving dataset") == 2)
+    assert client.read(5, 9) == data[5:14]
+    client.refresh()
+    assert client.read(5, 9) == new[5:14]
+    sharded.process.terminate()
+    assert sharded.process.wait(30) == 0 and "Traceback" not in sharded.log
+
+
+def test_a_damaged_shard_or_a_bad_address_is_refused(cluster, dataset):
+    with open(dataset.path / "messages", "r+b") as file:
+        file.write(b"damage")
+    words = "serve", dataset.path, "--listen=127.0.0.1:0", "--cluster"
+    assert "is damaged" in fails(*words, cluster.local.scheduler_address)
+    assert "HOST:PORT" in fails(*words, "scheduler")
+
+
+def test_plaintext_to_a_scheduler_off_loopback_is_refused(cluster, monkeypatch):
+    monkeypatch.setattr(module.Address, "is_loopback", False)
+    with pytest.raises(ValueError, match="--insecure"):
+        module.Cluster(cluster.local.scheduler_address, BackendChoice(), None, False)
+
+
+def test_dask_recovers_a_worker_that_is_killed_in_a_batch(cluster, dataset, monkeypatch, caplog):
+    caplog.set_level("INFO", "pcbr")
+    monkeypatch.setattr(module, "SETTLE_SECONDS", 60)
+    with closing(cluster.open(dataset)) as backend, ThreadPoolExecutor() as pool:
+        eventually(lambda: shares(cluster) == [[48], [48]])
+        pid, batch = freeze_a_worker_in_a_batch(cluster, backend, pool)
+        os.kill(pid, signal.SIGKILL)
+        assert is_right(batch.result(60), dataset)
+        assert shares(cluster) == [[48], [48]] and "loading 1 of 2 shards" in caplog.text
+    eventually(lambda: shares(cluster) == [[], []])
+
+
+def test_workers_that_join_and_leave(dataset, monkeypatch):
+    monkeypatch.setattr(module, "SETTLE_SECONDS", 0.5)
+    with started(1) as cluster, closing(cluster.open(dataset)) as backend:
+        assert shares(cluster) == [[96]]
+        cluster.local.scale(3)
+        eventually(lambda: shares(cluster) == [[32], [32], [32]])
+        assert is_right(backend.answer(QUERIES), dataset)
+
+        for nanny in cluster.local.workers.values():
+            nanny.status = distributed.core.Status.closing_gracefully  # so that it restarts nothing
+        with ThreadPoolExecutor() as pool:
+            pid, batch = freeze_a_worker_in_a_batch(cluster, backend, pool)
+            os.kill(pid, signal.SIGKILL)
+            assert is_right(batch.result(60), dataset)
+        assert shares(cluster) == [[48], [48]]
+
+        monkeypatch.setattr(module, "RECOVERY_SECONDS", 2)
+        for pid in cluster.client.run(os.getpid).values():
+            os.kill(pid, signal.SIGKILL)
+        with pytest.raises(BackendError, match="lost shards"):
+            backend.answer(QUERIES)
+        assert not backend.healthy

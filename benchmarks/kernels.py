@@ -5,14 +5,18 @@ from functools import partial
 from pathlib import Path
 
 import m4ri_peer
+import numpy as np
 from chart import draw
 from common import GIB, KIB, report, scratch
 
+from pcbr.core.capacity import Capacity
 from pcbr.core.geometry import Bytes
+from pcbr.core.randomness import Randomness
 from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.fallback import NumpyBackend
 from pcbr.gpu_kernels.measure import check_answers, interleaved, random_messages, random_queries
 from pcbr.gpu_kernels.native import NativeBackend, instruction_sets, scan
+from pcbr.services.portions import portions
 
 BATCHES = 1, 64, 256
 Task = Callable[[], object]
@@ -68,6 +72,20 @@ def other_shapes(data: Bytes) -> dict[str, list[float]]:
     return in_scans(data, tasks, 3)
 
 
+def sparse(data: Bytes) -> None:
+    """One server's queries of `capacity`, which name half of the dataset."""
+    backend, tasks = NativeBackend(data, 1), {}
+    for height in 2, 4, 8:
+        scheme = Capacity(2, *data.shape, len(data) // height)
+        queries = [step.queries[0] for step in scheme.steps(0, Randomness())]
+        parts = [part.query for portion in portions(queries, data.shape[1]) for part in portion]
+        assert np.array_equal(backend.sparse(parts[0]), NumpyBackend(data).sparse(parts[0]))
+        run: Task = partial(lambda some: [len(backend.sparse(each)) for each in some], parts)
+        tasks[f"g = {height}, {scheme.download_bytes // 2 >> 20} MiB written"] = [run]
+    rows = [(label, f"{scans:.2f}") for label, (scans,) in in_scans(data, tasks, 5).items()]
+    report("The sparse kernel on one thread", [("", "scans"), *rows])
+
+
 def growth() -> dict[str, list[float]]:
     data, per_gib = random_messages(10 * GIB // (16 * KIB), 16 * KIB), GIB // (16 * KIB)
     parts = {f"{gib} GiB": data[: gib * per_gib] for gib in (1, 3, 10)}
@@ -85,6 +103,7 @@ def main() -> None:
         if fold == 1:
             Path("build/performance.svg").write_text(draw(BATCHES, scans))
     show("Scans for 1 GiB on one thread", other_shapes(data))
+    sparse(data)
     del data
     show("Scans of 1 GiB on two threads", growth())
 

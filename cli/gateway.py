@@ -25,7 +25,7 @@ def configure(parser: ArgumentParser) -> None:
         metavar="HOST:PORT",
         help="on loopback; port 0 picks one; default: %(default)s",
     )
-    add("--window", type=options.size, metavar="SIZE", help="default: 1/256 of the dataset")
+    add("--window", type=options.size, metavar="SIZE", help="default: 1/128 of the dataset")
     add(
         "--allow-origin",
         type=_origin,

@@ -22,7 +22,7 @@ _Window = tuple[FileInfo, int]  # and the offset in that file
 
 def default_window(geometry: Geometry) -> int:
     """Any retrieval costs a pass over the dataset, so a larger dataset needs larger windows."""
-    return max(geometry.message_bytes, min(max(geometry.data_bytes // 256, 64 << 10), 32 << 20))
+    return max(geometry.message_bytes, min(max(geometry.data_bytes // 128, 64 << 10), 32 << 20))
 
 
 class Windows:

@@ -3,7 +3,7 @@
 import pytest
 
 from pcbr.core.errors import MalformedError
-from pcbr.core.index import File, Index, encode_index
+from pcbr.core.index import FileInfo, Index, encode_index
 
 FILES = [(b"B", 3), (b"a.txt", 0), (b"a/..b", 5 << 30), ("é".encode(), 1), (b"\xff", 2)]
 TOTAL = (5 << 30) + 6
@@ -17,11 +17,11 @@ def test_the_stored_bytes():
 def test_files_lie_end_to_end(kind):
     index = Index(kind(encode_index(FILES)), TOTAL)
     assert list(index) == [
-        File("B", 0, 3),
-        File("a.txt", 3, 0),
-        File("a/..b", 3, 5 << 30),
-        File("é", TOTAL - 3, 1),
-        File("\udcff", TOTAL - 2, 2),
+        FileInfo("B", 0, 3),
+        FileInfo("a.txt", 3, 0),
+        FileInfo("a/..b", 3, 5 << 30),
+        FileInfo("é", TOTAL - 3, 1),
+        FileInfo("\udcff", TOTAL - 2, 2),
     ]
     assert (len(index), index.largest) == (5, 5 << 30)
 
@@ -34,7 +34,9 @@ def test_find_takes_exact_bytes():
 
 
 def test_the_longest_name():
-    assert Index(encode_index([(b"n" * 4096, 1)]), 1).find(b"n" * 4096) == File("n" * 4096, 0, 1)
+    assert Index(encode_index([(b"n" * 4096, 1)]), 1).find(b"n" * 4096) == FileInfo(
+        "n" * 4096, 0, 1
+    )
 
 
 @pytest.mark.parametrize(

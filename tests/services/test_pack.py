@@ -1,8 +1,6 @@
 """pcbr pack: deterministic, and whole or not at all."""
 
 import os
-import resource
-import signal
 import subprocess
 import sys
 from hashlib import sha256
@@ -76,10 +74,9 @@ KILLED_HALFWAY = """import os, pathlib, sys
 from pcbr.services.pack import pack
 pack(*map(pathlib.Path, sys.argv[1:]), None, True, lambda done, total: os.kill(os.getpid(), 9))"""
 
-
-def no_room():
-    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))
+NO_ROOM = """import resource, runpy
+resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, 1 << 20))
+runpy.run_module("pcbr.cli")"""
 
 
 @pytest.mark.parametrize("earlier", [False, True])
@@ -90,7 +87,8 @@ def test_a_pack_that_is_killed_or_out_of_room_changes_nothing(source, tmp_path, 
         pack(source, out)
     before = contents(tmp_path), sorted(os.listdir(tmp_path))
     assert subprocess.run([sys.executable, "-c", KILLED_HALFWAY, big, out]).returncode == -9
-    assert "nothing was changed" in fails("pack", big, "-o", out, "--force", preexec_fn=no_room)
+    cramped = [sys.executable, "-c", NO_ROOM]
+    assert "nothing was changed" in fails("pack", big, "-o", out, "--force", launcher=cramped)
     assert (contents(tmp_path), sorted(os.listdir(tmp_path))) == before
 
 

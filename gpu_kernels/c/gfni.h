@@ -8,6 +8,10 @@
 
 #define GFNI __attribute__((target("avx512f,avx512bw,gfni")))
 #define TIMES(left, right) _mm512_gf2p8affine_epi64_epi8(left, right, 0)
+#define XOR3(a, b, c) _mm512_ternarylogic_epi64(a, b, c, 0x96)
+#ifndef IN_REGISTERS /* an emulation of the intrinsics has no such registers */
+#define IN_REGISTERS(a, b) __asm__("" : "+v"(a), "+v"(b))
+#endif
 
 /* Rotates the seven bits that say (which vector, which byte of a 16-byte lane), `turns` times.
  * Three turns bring a byte of each vector together, and four more take them apart again. */
@@ -30,28 +34,49 @@ GFNI INLINE void transpose_rows(__m512i out[8], const uint8_t *const *rows, size
     UNROLL for (int i = 0; i < 8; i++) out[i] = TIMES(_mm512_set1_epi64(0x0102040810204080), v[i]);
 }
 
+/* Adds `depth` groups of transposed rows to the sums of `count` groups of queries. Two products
+ * share one three-way XOR, which keeps the multiplier busy on every cycle. */
+GFNI INLINE void add_groups(__m512i *total, __m512i block[][8], const struct panel *panel,
+                            size_t group, size_t first, const int depth, const int count) {
+    __m512i choices[2][2];
+    UNROLL for (int g = 0; g < depth; g++) UNROLL for (int q = 0; q < count; q++)
+        choices[q][g] = _mm512_set1_epi64((long long)panel->choices[group + g][first + q]);
+    UNROLL for (int i = 0; i < 8; i++) {
+        __m512i one = block[group][i], two = block[group + depth - 1][i];
+        IN_REGISTERS(one, two); /* or the compiler loads them for each product */
+        UNROLL for (int q = 0; q < count; q++)
+            if (depth == 2)
+                total[8 * q + i] =
+                    XOR3(total[8 * q + i], TIMES(choices[q][0], one), TIMES(choices[q][1], two));
+            else
+                total[8 * q + i] ^= TIMES(choices[q][0], one);
+    }
+}
+
 /* Adds one transposed block to the sums of `count` groups of queries, from group `first`. */
 GFNI INLINE void multiply(__m512i *sum, __m512i block[][8], const struct panel *panel, size_t first,
                           const int count) {
     __m512i total[16];
+    size_t group = 0;
     UNROLL for (int i = 0; i < 8 * count; i++) total[i] = sum[i];
-    for (size_t group = 0; group < panel->groups; group++)
-        UNROLL for (int q = 0; q < count; q++) {
-            __m512i choices = _mm512_set1_epi64((long long)panel->choices[group][first + q]);
-            UNROLL for (int i = 0; i < 8; i++) total[8 * q + i] ^= TIMES(choices, block[group][i]);
-        }
+    for (; group + 1 < panel->groups; group += 2)
+        add_groups(total, block, panel, group, first, 2, count);
+    if (group < panel->groups) add_groups(total, block, panel, group, first, 1, count);
     UNROLL for (int i = 0; i < 8 * count; i++) sum[i] = total[i];
 }
 
 GFNI static void add_panel_gfni(uint8_t *sums, const struct panel *panel, const struct panel *next) {
     __m512i block[PANEL_ROWS / 8][8], *sum = (__m512i *)sums;
     const size_t octets = panel->queries / 8, bytes = panel->bytes;
-    struct prefetcher ahead = prefetcher_for(next, (bytes + 63) / 64 * ((octets + 1) / 2));
+    const size_t steps = (bytes + 63) / 64 * (panel->groups + (octets + 1) / 2);
+    struct prefetcher ahead = prefetcher_for(next, steps);
 
     for (size_t at = 0; at < bytes; at += 64, sum += panel->queries) {
         __mmask64 inside = bytes - at < 64 ? (1ull << (bytes - at)) - 1 : ~0ull;
-        for (size_t group = 0; group < panel->groups; group++)
+        for (size_t group = 0; group < panel->groups; group++) {
+            prefetch_step(&ahead);
             transpose_rows(block[group], panel->rows + 8 * group, at, inside);
+        }
         for (size_t octet = 0; octet < octets; octet += 2) {
             prefetch_step(&ahead);
             if (octet + 1 < octets)

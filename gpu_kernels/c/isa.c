@@ -7,22 +7,25 @@
 #define UNROLL _Pragma("GCC unroll 16")
 #define LOOPS(name) scan_##name, add_rows_##name, add_panel_##name, extract_##name
 
-/* Spreads the prefetching of a panel, row by row, over the work on the one before it. */
+/* Spreads the prefetching of a panel evenly over the `steps` of work on the one before it.
+ * Memory delivers a few rows side by side faster than one row, or than all of them. */
+enum { PREFETCH_ROWS = 4 };
+
 struct prefetcher {
-    const uint8_t *const *row, *const *end;
-    size_t offset, bytes, lines;
+    const uint8_t *const *rows;
+    size_t offset, bytes, rounds, steps, due;
 };
 
 INLINE struct prefetcher prefetcher_for(const struct panel *next, size_t steps) {
-    size_t lines = next->groups * 8 * ((next->bytes + 63) / 64);
-    return (struct prefetcher){next->rows, next->rows + next->groups * 8, 0, next->bytes,
-                               (lines + steps - 1) / steps};
+    size_t rounds = next->groups * 8 / PREFETCH_ROWS * ((next->bytes + 63) / 64);
+    return (struct prefetcher){next->rows, 0, next->bytes, rounds, steps, 0};
 }
 
 INLINE void prefetch_step(struct prefetcher *ahead) {
-    for (size_t line = 0; line < ahead->lines && ahead->row < ahead->end; line++) {
-        __builtin_prefetch(*ahead->row + ahead->offset, 0, 2);
-        if ((ahead->offset += 64) >= ahead->bytes) ahead->offset = 0, ahead->row++;
+    for (ahead->due += ahead->rounds; ahead->due >= ahead->steps; ahead->due -= ahead->steps) {
+        UNROLL for (size_t r = 0; r < PREFETCH_ROWS; r++)
+            __builtin_prefetch(ahead->rows[r] + ahead->offset, 0, 2);
+        if ((ahead->offset += 64) >= ahead->bytes) ahead->offset = 0, ahead->rows += PREFETCH_ROWS;
     }
 }
 
@@ -49,11 +52,10 @@ INLINE void prefetch_step(struct prefetcher *ahead) {
 #include "gfni.h"
 
 static const struct isa isas[] = {
-    {"sse2", LOOPS(baseline), TABLE_ROWS, STRIPE_BYTES, 2.8, 0.065},
-    {"avx2", LOOPS(avx2), TABLE_ROWS, STRIPE_BYTES, 2.3, 0.034},
-    {"avx512", LOOPS(avx512), TABLE_ROWS, STRIPE_BYTES, 1.8, 0.025},
-    {"gfni", scan_avx512, add_rows_avx512, add_panel_gfni, extract_gfni,
-     PANEL_ROWS, PANEL_AREA / PANEL_ROWS, 1.2, 0.012},
+    {"sse2", LOOPS(baseline), TABLE_ROWS, 2.8, 0.09},
+    {"avx2", LOOPS(avx2), TABLE_ROWS, 2.1, 0.04},
+    {"avx512", LOOPS(avx512), TABLE_ROWS, 2.0, 0.04},
+    {"gfni", scan_avx512, add_rows_avx512, add_panel_gfni, extract_gfni, PANEL_ROWS, 1.2, 0.016},
 };
 
 static size_t supported(void) {
@@ -69,7 +71,7 @@ static size_t supported(void) {
 #endif
 
 static const struct isa isas[] = {
-    {BASELINE, LOOPS(baseline), TABLE_ROWS, STRIPE_BYTES, 2.8, 0.065},
+    {BASELINE, LOOPS(baseline), TABLE_ROWS, 2.8, 0.09},
 };
 
 static size_t supported(void) { return 1; }

@@ -9,8 +9,7 @@ enum {
     PANEL_ROWS = 64,     /* the most subpackets multiplied at once */
     TABLE_ROWS = 32,     /* and as many as Four Russians takes, whose tables must fit the L1 cache */
     PANEL_QUERIES = 256, /* queries that share a pass */
-    STRIPE_BYTES = 4096, /* the widest panel */
-    PANEL_AREA = TABLE_ROWS * STRIPE_BYTES, /* rows times bytes of any panel */
+    STRIPE_BYTES = 4096, /* the widest panel; memory delivers shorter runs far more slowly */
     PANEL_BLOCK = 256,   /* sums are kept in whole blocks of at most this size */
     QUERY_GROUP = 8,     /* and for whole groups of queries */
 };
@@ -33,9 +32,7 @@ struct isa {
     void (*add_panel)(uint8_t *sums, const struct panel *panel, const struct panel *next);
     /* Puts the sums of the QUERY_GROUP queries from `first` in order, STRIPE_BYTES apart. */
     void (*extract)(uint8_t *out, const uint8_t *sums, size_t first, size_t queries, size_t bytes);
-    /* The shape of its panels. Table look-ups are slow enough to hide sums that spill to the L3
-     * cache, so they take long runs of each row; GFNI keeps its sums in a 1 MiB L2 cache. */
-    size_t panel_rows, panel_bytes;
+    size_t panel_rows;
     /* What add_panel costs for one row, and for one row and query. Reading a row costs 1. */
     double row_cost, query_cost;
 };

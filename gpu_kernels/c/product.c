@@ -11,7 +11,8 @@
 enum {
     DIRECT_BYTES = 16384, /* the stripe of a direct sum, which stays in the L1 cache */
     QUEUE_ROWS = 256,
-    SPARE_BYTES = PANEL_AREA + PANEL_ROWS * 64, /* for a gathered panel, or extracted sums */
+    SPARSE_AHEAD = 24, /* subpackets on their way from memory: as many as a core can wait for */
+    SPARE_BYTES = PANEL_ROWS * (STRIPE_BYTES + 64), /* for a gathered panel, or extracted sums */
     CACHED_HEIGHT = 512, /* a direct tile of at most this many rows stays in the L3 cache */
 };
 
@@ -63,15 +64,27 @@ static void end_sum(struct sum *sum, size_t answer) {
     emit(sum->job, sum->tile, answer, sum->total);
 }
 
+static void prefetch_term(const struct job *job, struct tile tile, size_t number) {
+    size_t message = number / job->product.subpackets, j = number % job->product.subpackets;
+    size_t bytes = least(stored_bytes(job, tile, j), STRIPE_BYTES);
+    for (size_t at = 0; at < bytes; at += 64)
+        __builtin_prefetch(locate(job, tile, message, j) + at, 0, 2);
+}
+
+/* Rows are often a few scattered subpackets, so this looks ahead into the rows that follow. */
 static void sparse_tile(struct job *job, struct tile tile, uint8_t *scratch) {
     const struct sparse *sparse = job->query;
-    const int64_t *numbers = sparse->numbers + sparse->bounds[tile.row];
-    size_t count = (size_t)(sparse->bounds[tile.row + 1] - sparse->bounds[tile.row]);
-    size_t subpackets = job->product.subpackets, end = chunk_start(job, count, tile.chunk + 1);
+    size_t first = (size_t)sparse->bounds[tile.row], all = (size_t)sparse->bounds[job->product.rows];
+    size_t count = (size_t)sparse->bounds[tile.row + 1] - first, subpackets = job->product.subpackets;
+    size_t end = first + chunk_start(job, count, tile.chunk + 1);
     struct sum sum;
     begin_sum(&sum, job, tile, scratch);
-    for (size_t i = chunk_start(job, count, tile.chunk); i < end; i++)
-        add_term(&sum, (size_t)numbers[i] / subpackets, (size_t)numbers[i] % subpackets);
+    for (size_t i = first + chunk_start(job, count, tile.chunk); i < end; i++) {
+        size_t number = (size_t)sparse->numbers[i];
+        if (count < SPARSE_AHEAD && i + SPARSE_AHEAD < all)
+            prefetch_term(job, tile, (size_t)sparse->numbers[i + SPARSE_AHEAD]);
+        add_term(&sum, number / subpackets, number % subpackets);
+    }
     end_sum(&sum, 0);
 }
 
@@ -234,8 +247,8 @@ int pcbr_select(struct product product, struct selection selection) {
         if (selection.method == METHOD_SHARED ||
             (selection.method == METHOD_BEST && sharing_pays(&product, height, count))) {
             if (make_planes(&batch)) return -1;
-            job.run_tile = shared_tile, job.stripe_bytes = pcbr_isa(product.isa)->panel_bytes;
-            job.scratch_bytes = SPARE_BYTES + (count + QUERY_GROUP) * job.stripe_bytes;
+            job.run_tile = shared_tile, job.stripe_bytes = STRIPE_BYTES;
+            job.scratch_bytes = SPARE_BYTES + (count + QUERY_GROUP) * STRIPE_BYTES;
         }
         int failed = run_job(&job);
         free(batch.planes), batch.planes = NULL;

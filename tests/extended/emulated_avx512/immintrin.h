@@ -8,6 +8,7 @@
 #define __mmask64 uint64_t
 #define target(features) unused
 #define __builtin_cpu_supports(feature) 1
+#define IN_REGISTERS(a, b)
 
 /* Like the instruction, and unlike SIMDe, this touches no byte that is masked out. */
 static inline simde__m512i masked_load(uint64_t mask, const uint8_t *from) {

@@ -24,7 +24,7 @@ from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.split import restrict, shard_ranges
 
 PASS_QUERIES = 256  # more in one pass gain nothing, and make the others wait longer
-SEGMENTS = 8
+SEGMENTS = 4  # more would let a query on sooner, but each costs a batch about 3%
 SEGMENT_BYTES = 32 << 20  # a smaller segment would not repay the start of a pass
 SEGMENT_HEIGHT = 256  # nor would shorter columns repay adding up the segments' answers
 

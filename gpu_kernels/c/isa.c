@@ -7,10 +7,12 @@
 #define UNROLL _Pragma("GCC unroll 16")
 #define LOOPS(name) scan_##name, add_rows_##name, add_panel_##name, extract_##name
 
-/* Spreads the prefetching of a panel evenly over the `steps` of work on the one before it.
- * Memory delivers a few rows side by side faster than one row, or than all of them. */
-enum { PREFETCH_ROWS = 4 };
+enum {
+    LEAD_BYTES = 1024, /* for each of eight rows, which together cover the latency of memory */
+    PREFETCH_ROWS = 4, /* memory delivers a few rows side by side faster than one, or than all */
+};
 
+/* Spreads the prefetching of a panel evenly over the `steps` of work on the one before it. */
 struct prefetcher {
     const uint8_t *const *rows;
     size_t offset, bytes, rounds, steps, due;
@@ -23,8 +25,7 @@ INLINE struct prefetcher prefetcher_for(const struct panel *next, size_t steps) 
 
 INLINE void prefetch_step(struct prefetcher *ahead) {
     for (ahead->due += ahead->rounds; ahead->due >= ahead->steps; ahead->due -= ahead->steps) {
-        UNROLL for (size_t r = 0; r < PREFETCH_ROWS; r++)
-            __builtin_prefetch(ahead->rows[r] + ahead->offset, 0, 2);
+        UNROLL for (size_t r = 0; r < PREFETCH_ROWS; r++) PREFETCH(ahead->rows[r] + ahead->offset);
         if ((ahead->offset += 64) >= ahead->bytes) ahead->offset = 0, ahead->rows += PREFETCH_ROWS;
     }
 }

@@ -5,6 +5,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#define PREFETCH(address) __builtin_prefetch(address, 0, 2) /* into the L2 cache */
+
 enum {
     PANEL_ROWS = 64,     /* the most subpackets multiplied at once */
     TABLE_ROWS = 32,     /* and as many as Four Russians takes, whose tables must fit the L1 cache */

@@ -67,8 +67,7 @@ static void end_sum(struct sum *sum, size_t answer) {
 static void prefetch_term(const struct job *job, struct tile tile, size_t number) {
     size_t message = number / job->product.subpackets, j = number % job->product.subpackets;
     size_t bytes = least(stored_bytes(job, tile, j), STRIPE_BYTES);
-    for (size_t at = 0; at < bytes; at += 64)
-        __builtin_prefetch(locate(job, tile, message, j) + at, 0, 2);
+    for (size_t at = 0; at < bytes; at += 64) PREFETCH(locate(job, tile, message, j) + at);
 }
 
 /* Rows are often a few scattered subpackets, so this looks ahead into the rows that follow. */

@@ -6,7 +6,7 @@
 enum {
     MAX_THREADS = 1024,
     THREAD_BYTES = 1 << 20, /* reading this much takes about as long as starting a thread */
-    TILES_PER_THREAD = 8,   /* so that a slow thread holds the others up only briefly */
+    TILES_PER_THREAD = 4,   /* so that a slow thread holds the others up only briefly */
 };
 
 void emit(struct job *job, struct tile tile, size_t answer, const uint8_t *sum) {

@@ -6,13 +6,15 @@
 
 typedef uint64_t vector __attribute__((vector_size(VECTOR_BYTES), aligned(1), may_alias));
 
+/* Prefetches LEAD_BYTES ahead in each row, and past its end in the row of `next` that follows. */
 TARGET INLINE void NAMED(add_some)(uint8_t *sum, const uint8_t **rows, const uint8_t **next,
                                    const size_t count, size_t bytes) {
-    const uint8_t *row[4];
+    const uint8_t *row[8];
     UNROLL for (size_t r = 0; r < count; r++) row[r] = rows[r];
-    size_t at = 0;
+    size_t at = 0, lead = bytes < LEAD_BYTES ? bytes : LEAD_BYTES;
     for (; at + 64 <= bytes; at += 64) {
-        if (next) UNROLL for (size_t r = 0; r < count; r++) __builtin_prefetch(next[r] + at, 0, 2);
+        if (next) UNROLL for (size_t r = 0; r < count; r++)
+            PREFETCH(at + lead < bytes ? row[r] + at + lead : next[r] + (at + lead - bytes));
         UNROLL for (size_t lane = 0; lane < 64; lane += VECTOR_BYTES) {
             vector total = *(vector *)(sum + at + lane);
             UNROLL for (size_t r = 0; r < count; r++) total ^= *(const vector *)(row[r] + at + lane);
@@ -23,10 +25,11 @@ TARGET INLINE void NAMED(add_some)(uint8_t *sum, const uint8_t **rows, const uin
 }
 
 TARGET static void NAMED(add_rows)(uint8_t *sum, const uint8_t **rows, size_t count, size_t bytes) {
-    for (; count >= 4; rows += 4, count -= 4)
-        NAMED(add_some)(sum, rows, count >= 8 ? rows + 4 : NULL, 4, bytes);
-    if (count & 2) NAMED(add_some)(sum, rows, NULL, 2, bytes);
-    if (count & 1) NAMED(add_some)(sum, rows + count - 1, NULL, 1, bytes);
+    for (; count >= 8; rows += 8, count -= 8)
+        NAMED(add_some)(sum, rows, count >= 16 ? rows + 8 : rows, 8, bytes);
+    if (count & 4) NAMED(add_some)(sum, rows, NULL, 4, bytes), rows += 4;
+    if (count & 2) NAMED(add_some)(sum, rows, NULL, 2, bytes), rows += 2;
+    if (count & 1) NAMED(add_some)(sum, rows, NULL, 1, bytes);
 }
 
 TARGET static uint64_t NAMED(scan)(const uint8_t *data, size_t bytes) {

@@ -26,7 +26,7 @@ def main() -> None:
             clusters.append(Cluster(address, BackendChoice("native"), None, False))
             stack.callback(clusters[-1].client.close)
         rows = [("", "1 worker, ms", "2 workers, ms", "ratio")]
-        cases = ("256 queries, 4 GiB", 4 * GIB, 256, 3), ("1 query, 256 KiB", 256 * KIB, 1, 31)
+        cases = ("256 queries, 4 GiB", 4 * GIB, 256, 9), ("1 query, 256 KiB", 256 * KIB, 1, 31)
         for label, size, count, rounds in cases:
             dataset = stack.enter_context(random_dataset(size))
             queries, tasks = random_queries(count, len(dataset.data), 2, 1), {}

@@ -13,6 +13,8 @@
 #define IN_REGISTERS(a, b) __asm__("" : "+v"(a), "+v"(b))
 #endif
 
+enum { WIDE_QUERIES = 64, WIDE_BLOCKS = 4 };
+
 /* Rotates the seven bits that say (which vector, which byte of a 16-byte lane), `turns` times.
  * Three turns bring a byte of each vector together, and four more take them apart again. */
 GFNI INLINE void interleave(__m512i v[8], const int turns) {
@@ -65,26 +67,39 @@ GFNI INLINE void multiply(__m512i *sum, __m512i block[][8], const struct panel *
     UNROLL for (int i = 0; i < 8 * count; i++) sum[i] = total[i];
 }
 
-GFNI static void add_panel_gfni(uint8_t *sums, const struct panel *panel, const struct panel *next) {
-    __m512i block[PANEL_ROWS / 8][8], *sum = (__m512i *)sums;
+/* Transposes `width` blocks of each row, then multiplies them. A large batch takes several, whose
+ * loads overlap, and multiplies for long enough to do all its prefetching meanwhile. */
+GFNI INLINE void add_blocks(__m512i *sum, const struct panel *panel, const struct panel *next,
+                            const size_t width) {
+    __m512i blocks[WIDE_BLOCKS][PANEL_ROWS / 8][8];
     const size_t octets = panel->queries / 8, bytes = panel->bytes;
-    const size_t steps = (bytes + 63) / 64 * (panel->groups + (octets + 1) / 2);
+    const size_t steps = (bytes + 63) / 64 * ((width == 1 ? panel->groups : 0) + (octets + 1) / 2);
     struct prefetcher ahead = prefetcher_for(next, steps);
 
-    for (size_t at = 0; at < bytes; at += 64, sum += panel->queries) {
-        __mmask64 inside = bytes - at < 64 ? (1ull << (bytes - at)) - 1 : ~0ull;
-        for (size_t group = 0; group < panel->groups; group++) {
-            prefetch_step(&ahead);
-            transpose_rows(block[group], panel->rows + 8 * group, at, inside);
-        }
-        for (size_t octet = 0; octet < octets; octet += 2) {
-            prefetch_step(&ahead);
-            if (octet + 1 < octets)
-                multiply(sum + 8 * octet, block, panel, octet, 2);
-            else
-                multiply(sum + 8 * octet, block, panel, octet, 1);
-        }
+    for (size_t first = 0; first < bytes; first += 64 * width) {
+        const size_t end = first + 64 * width < bytes ? first + 64 * width : bytes;
+        for (size_t group = 0; group < panel->groups; group++)
+            for (size_t at = first; at < end; at += 64) {
+                __mmask64 inside = bytes - at < 64 ? (1ull << (bytes - at)) - 1 : ~0ull;
+                if (width == 1) prefetch_step(&ahead);
+                transpose_rows(blocks[at / 64 % width][group], panel->rows + 8 * group, at, inside);
+            }
+        for (size_t at = first; at < end; at += 64, sum += panel->queries)
+            for (size_t octet = 0; octet < octets; octet += 2) {
+                prefetch_step(&ahead);
+                if (octet + 1 < octets)
+                    multiply(sum + 8 * octet, blocks[at / 64 % width], panel, octet, 2);
+                else
+                    multiply(sum + 8 * octet, blocks[at / 64 % width], panel, octet, 1);
+            }
     }
+}
+
+GFNI static void add_panel_gfni(uint8_t *sums, const struct panel *panel, const struct panel *next) {
+    if (panel->queries < WIDE_QUERIES)
+        add_blocks((__m512i *)sums, panel, next, 1);
+    else
+        add_blocks((__m512i *)sums, panel, next, WIDE_BLOCKS);
 }
 
 GFNI static void extract_gfni(uint8_t *out, const uint8_t *sums, size_t first, size_t queries,

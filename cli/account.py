@@ -24,7 +24,7 @@ class Account(Observer):
             self._expected += retrievals * scheme.download_bytes
             self._bar.total = self._expected
 
-    def sent(self, server: str, request: bytes) -> None:
+    def sent(self, request: bytes) -> None:
         with self._lock:
             self._uploaded += len(request)
 

@@ -26,7 +26,7 @@ def configure(parser: ArgumentParser) -> None:
     setting("--dataset", "accept only the dataset with this id", metavar="ID")
     setting("--tls", "use TLS, trusting the public authorities", action="store_true")
     repeated("--ca", help="use TLS and trust this authority; one for all, or one each", **file)
-    repeated("--pin", help="use TLS and trust this very certificate; one for each server", **file)
+    repeated("--pin", help="use TLS and trust the server's own certificate; one each", **file)
     setting("--cert", "the client's certificate, for mutual TLS", **file)
     setting("--key", "its private key", **file)
     setting("--insecure", "allow plaintext off loopback", action="store_true")

@@ -33,8 +33,8 @@ class _Witness(Account):
         super().__init__()
         self.requests: list[bytes] = []
 
-    def sent(self, server: str, request: bytes) -> None:
-        super().sent(server, request)
+    def sent(self, request: bytes) -> None:
+        super().sent(request)
         self.requests.append(request)
 
 

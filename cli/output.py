@@ -32,6 +32,10 @@ def open_output(output: str | None) -> Iterator[tuple[BinaryIO, Path | None]]:
         sys.stdout.buffer.flush()
         return
     path = os.path.expanduser(output)
+    if not os.path.basename(path) and not os.path.exists(path):
+        raise UsageError(
+            f"cannot write {path} (no such folder); create it, or choose another output"
+        )
     try:
         # A device or a pipe must not be replaced, and on a folder `open` has the right error.
         if not os.path.basename(path) or (os.path.exists(path) and not os.path.isfile(path)):

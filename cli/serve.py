@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from pcbr.cli import display, options
-from pcbr.core.errors import UsageError
+from pcbr.core.errors import BackendError, UsageError
 from pcbr.gpu_kernels.choice import BACKEND_NAMES, BackendChoice, usable_cores
 from pcbr.services.admission import DEFAULT_QUEUE_BYTES
 from pcbr.services.server import Settings, serve
@@ -72,5 +72,5 @@ def _opener(arguments: Namespace) -> Opener:
     try:
         from pcbr.services.cluster import Cluster
     except ImportError:
-        raise UsageError("--cluster needs Dask; install pcbr's dask extra") from None
+        raise BackendError("--cluster needs Dask; install pcbr's dask extra") from None
     return Cluster(arguments.cluster, choice, arguments.threads, arguments.insecure).open

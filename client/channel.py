@@ -1,7 +1,8 @@
 """The gRPC channel to one server."""
 
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import grpc
@@ -50,11 +51,21 @@ class Channel:
                 self._channels.append(self._open(trust))
                 self._trust = trust
 
-    def call(self, method: str, request: bytes, timeout: float | None = None) -> Any:
-        """Start a call, and return its responses. On the wire, a unary one is a stream of one."""
+    def ask(self, method: str, request: bytes, timeout: float) -> Any:
+        """Start a unary call, and return its future. It ends whether or not anybody waits."""
+        with self._current() as channel:
+            start = channel.unary_unary(f"/{wire.SERVICE}/{method}")
+            return start.future(request, timeout=timeout)
+
+    def call(self, method: str, request: bytes) -> Any:
+        """Start a streaming call, and return its responses."""
+        with self._current() as channel:
+            return channel.unary_stream(f"/{wire.SERVICE}/{method}")(request)
+
+    @contextmanager
+    def _current(self) -> Iterator[Any]:
         try:
-            start: Any = self._channels[-1].unary_stream(f"/{wire.SERVICE}/{method}")
-            return start(request, timeout=timeout)
+            yield self._channels[-1]
         except ValueError:
             raise UsageError("the client is closed; make a new one") from None
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from pcbr.client.servers import Server, StrPath
 from pcbr.core.errors import UsageError
-from pcbr.core.text import decode_text
+from pcbr.core.text import Address, decode_text
 
 _MAX_BYTES = 1 << 20
 _PATHS = "ca", "pin", "cert", "key"
@@ -42,14 +42,20 @@ def resolve(
     """
     config = config or os.environ.get("PCBR_CONFIG")
     settings = read_config(config) if config else {"servers": []}
-    known = {server.address: server for server in settings["servers"]}
+    known = {Address.parse(server.address): server for server in settings["servers"]}
     if not servers:
         servers = settings["servers"] or os.environ.get("PCBR_SERVERS", "")
     if isinstance(servers, str):
         servers = servers.replace(",", " ").split()
-    listed = [known.get(each, Server(each)) if isinstance(each, str) else each for each in servers]
+    listed = [
+        known.get(Address.parse(each), Server(each)) if isinstance(each, str) else each
+        for each in servers
+    ]
     if not listed:
-        raise UsageError("no servers are given; name two or more (-s), or a config file (--config)")
+        raise UsageError(
+            "no servers are given; name two or more (-s, or servers=), or a config file "
+            "(--config, or config=)"
+        )
     return settings | {k: v for k, v in given.items() if v is not None} | {"servers": listed}
 
 

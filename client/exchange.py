@@ -28,7 +28,7 @@ class Observer:
     def planned(self, scheme: Scheme, retrievals: int) -> None:
         """A try begins."""
 
-    def sent(self, server: str, request: bytes) -> None:
+    def sent(self, request: bytes) -> None:
         pass
 
     def received(self, answer_bytes: int) -> None:
@@ -125,7 +125,7 @@ class Exchange:
         for replica in self.replicas:
             request = b"".join(call.requests.pop(0))
             call.streams.append(replica.retrieve(request, call.sizes))
-            self.observer.sent(replica.name, request)
+            self.observer.sent(request)
 
     def _receive(self, call: _Call) -> None:
         width = self.scheme.subpacket_bytes

@@ -161,6 +161,8 @@ class _File(AbstractBufferedFile):  # type: ignore[misc]
         """fsspec's own would log the name and the offset."""
         if self.closed:
             raise UsageError("the file is closed; open it again")
+        if not self.size and length != 0:  # fsspec's cache would give it away by fetching nothing
+            return self._fetch_range(0, 0)
         stop = self.size if length is None or length < 0 else self.loc + int(length)
         data: bytes = self.cache._fetch(self.loc, stop) if length != 0 else b""
         self.loc += len(data)

@@ -26,4 +26,6 @@ def index_page(index: Index, files: range, page: int) -> str:
     ]
     more = f'<a href="?page={page + 1}">more</a>' if (page + 1) * PAGE_FILES < len(files) else ""
     head = '<!doctype html><html lang="en"><meta charset="utf-8"><title>pcbr</title>'
-    return "\n".join([head, f"<h1>{len(files):,} files</h1><ul>", *items, f"</ul>{more}"])
+    return "\n".join(
+        [head, f"<h1>{len(files):,} file{'s' * (len(files) != 1)}</h1><ul>", *items, f"</ul>{more}"]
+    )

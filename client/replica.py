@@ -18,6 +18,14 @@ from pcbr.core.manifest import Table
 from pcbr.core.text import printable
 
 _DESCRIBE_SECONDS = 10  # it needs no pass, so a healthy server answers at once
+_TLS_FAILURES = {  # by a sign in gRPC's text
+    "certificate has expired": "has a certificate that has expired; tell its operator",
+    "CERTIFICATE_VERIFY_FAILED": "has a certificate that is not trusted; give its current one "
+    "(--pin) or its authority (--ca)",
+    "Hostname Verification": "has a certificate for another name; use that name in the address, "
+    "or give it as the server's `name` in a config file",
+    "WRONG_VERSION_NUMBER": "does not speak TLS; check the address, or ask its operator",
+}
 
 
 class BusyError(ServerError):
@@ -41,12 +49,11 @@ class Replica:
     def ask_description(self) -> Callable[[], wire.Description]:
         """Send the request, and return what waits for the reply."""
         self._channel.reload()
-        call = self._channel.call("Describe", b"", min(self._watchdog.timeout, _DESCRIBE_SECONDS))
+        call = self._channel.ask("Describe", b"", min(self._watchdog.timeout, _DESCRIBE_SECONDS))
 
         def wait() -> wire.Description:
             with self._blame(lambda: False):
-                description = wire.decode_description(next(call, b""))
-            call.cancel()
+                description = wire.decode_description(call.result() or b"")
             self.max_request_bytes = min(description.max_request_bytes, wire.MAX_REQUEST_BYTES)
             self.max_queries = min(description.max_queries, wire.MAX_QUERIES)
             return description
@@ -99,18 +106,23 @@ class Replica:
             case grpc.StatusCode.NOT_FOUND:
                 return GoneError(self.name, "no longer serves this version of the dataset")
             case grpc.StatusCode.UNAVAILABLE | grpc.StatusCode.CANCELLED:
-                cause = details.rpartition("last error: ")[2].removeprefix("UNAVAILABLE: ")
-                cause = re.sub(r"^(UNKNOWN: )?ipv[46]:\S+ ", "", cause)
-                if "refused" in cause:
-                    advice = "that it runs at that address"
-                else:
-                    advice = (
-                        "it and the certificates"
-                        if self._channel.secure
-                        else "it, and if it needs TLS"
-                    )
-                return GoneError(self.name, f"is unavailable ({cause}); check {advice}")
+                return GoneError(self.name, _unavailable(details, self._channel.secure))
         return ServerError(self.name, f"refused the call ({code.name}: {details})")
+
+
+def _unavailable(details: str, secure: bool) -> str:
+    for sign, problem in _TLS_FAILURES.items():
+        if sign in details:
+            return problem
+    cause = details.rpartition("last error: ")[2].removeprefix("UNAVAILABLE: ")
+    cause = re.sub(r"^(UNKNOWN: )?ipv[46]:\S+ ", "", cause)
+    if "refused" in cause:
+        advice = "that it runs at that address"
+    elif secure:
+        advice = "it, and if it asks for a client certificate (--cert and --key)"
+    else:
+        advice = "it, and if it needs TLS (--tls, --ca or --pin)"
+    return f"is unavailable ({cause}); check {advice}"
 
 
 class Stream:

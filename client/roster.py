@@ -73,7 +73,7 @@ class Roster:
             try:
                 return self._patiently(attempt, team)
             except (ServerError, VerificationError) as error:
-                failure = error
+                failure, self._chosen = error, (team, 0.0)
         return self._search(dataset_id, attempt, team, failure)
 
     def _search(

@@ -19,7 +19,7 @@ class Server:
         address: `HOST:PORT`.
         tls: use TLS, trusting the public certificate authorities unless `ca` or `pin` is given.
         ca: trust only this authority.
-        pin: trust only this certificate, the server's own.
+        pin: trust only the server's own certificate, and any that its key may sign.
         name: the name to expect in the certificate, if it is not the address's host.
         cert: the client's own certificate, for a server that asks for one.
         key: its private key.

@@ -88,12 +88,8 @@ class Cluster:
         self, address: str, choice: BackendChoice, threads: int | None, insecure: bool
     ) -> None:
         """Without `threads`, a shard uses as many as its Dask worker has."""
-        protocol, _, location = address.strip().rpartition("://")
-        if not (Address.parse(location).is_loopback or protocol == "tls" or insecure):
-            raise UsageError(
-                f"queries would cross the network to {location} in plaintext; give a tls:// "
-                "address, or --insecure"
-            )
+        self.insecure = insecure
+        self.check_link(address.strip())
         dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
         self.choice, self.threads = choice, threads
         try:
@@ -106,6 +102,14 @@ class Cluster:
                 f"cannot reach the Dask scheduler at {address} ({cause}); check that it runs, and "
                 "Dask's TLS settings"
             ) from None
+
+    def check_link(self, address: str) -> None:
+        protocol, _, location = address.rpartition("://")
+        if not (Address.parse(location).is_loopback or protocol == "tls" or self.insecure):
+            raise UsageError(
+                f"queries would cross the network to {location} in plaintext; run the cluster on "
+                "tls:// addresses, or give --insecure"
+            )
 
     def open(self, dataset: Dataset, go_on: Callable[[], None] = lambda: None) -> Backend:
         backend = ClusterBackend(self, dataset)
@@ -121,7 +125,7 @@ class ClusterBackend(Backend):
     name = "dask"
 
     def __init__(self, cluster: Cluster, dataset: Dataset) -> None:
-        self._client = cluster.client
+        self._client, self._check_link = cluster.client, cluster.check_link
         # Through a symbolic link, the path could lead to a newer version by the next split.
         path, self._id = Path(os.path.realpath(dataset.path)), dataset.manifest.id
         self._load = partial(_Shard, path, self._id, choice=cluster.choice, threads=cluster.threads)
@@ -132,7 +136,10 @@ class ClusterBackend(Backend):
         threading.Thread(target=self._follow, args=[workers], daemon=True).start()
 
     def _workers(self) -> set[str]:
-        return set(self._client.scheduler_info(n_workers=-1)["workers"])
+        workers = set(self._client.scheduler_info(n_workers=-1)["workers"])
+        for worker in workers:
+            self._check_link(worker)
+        return workers
 
     def _split(self, workers: set[str]) -> None:
         shards = shard_ranges(self._messages, len(workers)) if workers else []
@@ -165,12 +172,13 @@ class ClusterBackend(Backend):
                 if (workers := self._workers()) != seen:
                     seen, since = workers, monotonic()
                 replaced = seen != current and len(seen) == len(current)
-                outdated = seen != current or self._statuses() & _FAILED
+                broken = self._statuses() & _FAILED or (seen and not self._layout)
+                outdated = seen != current or broken
                 if replaced or (outdated and monotonic() > since + SETTLE_SECONDS):
                     self._split(current := seen)
                     since = monotonic()
             except Exception as error:
-                log.error("cannot reach the Dask scheduler: %s", error)
+                log.error("cannot follow the Dask cluster: %s", error)
                 self._closed.wait(SETTLE_SECONDS)
         with suppress(Exception):  # the connection may have closed first, which frees them too
             self._client.cancel([shard for _, shard in self._layout.values()])
@@ -182,14 +190,15 @@ class ClusterBackend(Backend):
     def healthy(self) -> bool:
         return self._client.status == "running" and self._statuses() == {"finished"}
 
+    def _check_loading(self) -> None:
+        for worker, (_, shard) in self._layout.items():
+            if shard.status == "error":
+                raise BackendError(f"worker {worker} cannot load its shard: {shard.exception()}")
+
     def wait_until_loaded(self, go_on: Callable[[], None]) -> None:
         while not self.healthy:
             go_on()
-            for worker, (_, shard) in self._layout.items():
-                if shard.status == "error":
-                    raise BackendError(
-                        f"worker {worker} cannot load its shard: {shard.exception()}"
-                    )
+            self._check_loading()
             sleep(0.01)
         names = self._on_shards(lambda messages: _Shard.name)
         log.info("the workers' back ends: %s", ", ".join(sorted(set(names))))
@@ -205,6 +214,7 @@ class ClusterBackend(Backend):
         give_up = monotonic() + RECOVERY_SECONDS
         while monotonic() < give_up:
             if not (layout := self._layout) or not self.healthy:
+                self._check_loading()  # waiting for it would hold up the other version's calls
                 sleep(_POLL_SECONDS)
                 continue
             try:

@@ -109,3 +109,10 @@ def test_nothing_can_be_written(fs):
     for call in fs.touch, fs.mkdir, fs.rm, lambda p: fs.pipe(p, b""), lambda p: fs.cp(p, "b"):
         with pytest.raises(PermissionError, match="read-only"):
             call("empty")
+
+
+def test_an_empty_file_is_fetched_like_any_other(folder_servers, enter):
+    relay = enter(Relay(folder_servers.addresses[0]))
+    servers = [relay.address, folder_servers.addresses[1]]
+    with fsspec.open("pcbr://empty", servers=servers) as file:
+        assert file.read() == b"" and len(relay.requests) == 1

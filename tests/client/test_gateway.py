@@ -181,3 +181,9 @@ def test_bad_input(gateway, folder_servers):
     assert "already in use" in fails(*words, gateway.address)
     assert "not an origin" in fails(*words, "127.0.0.1:0", "--allow-origin=friend.test")
     assert "loopback" in fails("gateway", "--listen=0.0.0.0:0")  # with no servers, it cannot start
+
+
+def test_a_range_of_an_empty_file_is_fetched_like_any_other(folder_servers, enter):
+    relay = enter(Relay(folder_servers.addresses[0]))
+    gateway = enter(start([relay.address, folder_servers.addresses[1]]))
+    assert ask(gateway, "/empty", Range="bytes=0-").status == 416 and len(relay.requests) == 1

@@ -3,6 +3,8 @@
 import json
 import signal
 import threading
+import time
+from contextlib import closing
 from itertools import combinations
 
 import lies
@@ -10,7 +12,10 @@ import pytest
 from relay import Relay, flip, honest
 from running import Server, Servers, dead_address, eventually, flags, pcbr, random_dataset
 
+from pcbr import client as api
 from pcbr.client import Client, DatasetError, PcbrError, ServerError, VerificationError, roster
+from pcbr.client.replica import Replica
+from pcbr.client.watchdog import Watchdog
 
 
 @pytest.fixture
@@ -86,7 +91,7 @@ def test_never_fewer_than_two_and_shares_drops_nobody(relays, connect, enter):
     assert len(list(roster.teams(range(16), 2))) == 257
 
 
-def test_a_server_that_comes_back_is_used_again(shared, enter, connect, monkeypatch, tmp_path):
+def test_a_server_that_comes_back_is_used_again(shared, enter, connect, monkeypatch):
     monkeypatch.setattr(roster, "REST_SECONDS", 0)
     with dead_address() as address:
         witness = enter(Relay(shared.addresses[0]))
@@ -106,6 +111,23 @@ def test_a_late_server_is_compared_with_the_others_before_it_gets_a_query(
     with pytest.raises(PcbrError, match="lead to one server"):
         client.read(0, 1)
     assert not alias.requests
+
+
+def test_a_description_that_came_in_time_counts_however_late_it_is_read(shared, enter):
+    replica = enter(closing(Replica(api.Server(shared.addresses[0]), enter(closing(Watchdog(1))))))
+    wait = replica.ask_description()
+    time.sleep(1.2)  # as when the server before it stalls
+    assert wait().manifests[0].id == shared.id
+
+
+def test_the_servers_are_compared_again_after_a_failure(shared, relays, connect):
+    client = connect(relays[:2])
+    relays[0].answers = lies.refuse("INTERNAL")
+    with pytest.raises(ServerError, match="INTERNAL"):
+        client.read(0, 1)
+    relays[0].answers, relays[1].description = honest, lies.refuse("UNAVAILABLE")
+    with pytest.raises(ServerError, match="unavailable"):
+        client.read(0, 1)
 
 
 def test_the_client_backs_off_from_a_full_queue(shared, relays, connect):

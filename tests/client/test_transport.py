@@ -9,6 +9,7 @@ from running import Server, fails, flags, succeeds
 
 from pcbr import client as api
 from pcbr.client import Client, ServerError, UsageError
+from pcbr.client.config import resolve
 
 BYTES = "--offset", 0, "--length", 9
 
@@ -41,22 +42,29 @@ def test_tls_and_mutual_tls(shared, secure, trust):
         assert client.read(0, 9) == shared.data[:9]
 
 
-def test_a_wrong_or_missing_certificate_names_the_server(secure, tmp_path):
+def test_a_wrong_or_missing_certificate_names_the_server(shared, secure, tmp_path):
     a, b, _ = secure
+    plain = api.Server(shared.addresses[0])
     sibling, stranger = issue(tmp_path / "sibling", a.authority), issue(tmp_path / "stranger")
     first = api.Server(a.address, ca=a.ca)
-    for servers, culprit in [
-        ([api.Server(a.address, ca=stranger.ca), second(secure)], a),
-        ([api.Server(a.address, pin=sibling.cert), second(secure)], a),
-        ([api.Server(a.address, ca=a.ca, name="other.test"), second(secure)], a),
-        ([api.Server(a.address, tls=True), second(secure)], a),
-        ([a.address, second(secure)], a),
-        ([first, second(secure, cert=None, key=None)], b),
-        ([first, second(secure, cert=stranger.cert, key=stranger.key)], b),
+    for servers, culprit, advice in [
+        ([api.Server(a.address, ca=stranger.ca), second(secure)], a, "not trusted"),
+        ([api.Server(a.address, pin=sibling.cert), second(secure)], a, "not trusted"),
+        ([api.Server(a.address, ca=a.ca, name="other.test"), second(secure)], a, "another name"),
+        ([api.Server(a.address, tls=True), second(secure)], a, "not trusted"),
+        ([a.address, second(secure)], a, "needs TLS"),
+        ([first, second(secure, cert=None, key=None)], b, "client certificate"),
+        ([first, second(secure, cert=stranger.cert, key=stranger.key)], b, "client certificate"),
+        ([api.Server(plain.address, tls=True), second(secure)], plain, "does not speak TLS"),
     ]:
-        with pytest.raises(ServerError, match=r"TLS|certificates") as caught:
+        with pytest.raises(ServerError, match=advice) as caught:
             Client(servers)
         assert caught.value.server == culprit.address
+
+
+def test_a_server_keeps_the_trust_of_the_config_however_it_is_spelt(tmp_path):
+    (path := tmp_path / "pcbr.toml").write_text('servers = [{address = "North:2", pin = "n.pem"}]')
+    assert resolve(path, "north:2", {})["servers"][0].pin == tmp_path / "n.pem"
 
 
 def test_flags_and_a_config_file_as_windows_saves_it(shared, secure):

@@ -109,10 +109,23 @@ def test_a_damaged_shard_or_a_bad_address_is_refused(cluster, dataset):
     assert "HOST:PORT" in fails(*words, "scheduler")
 
 
-def test_plaintext_to_a_scheduler_off_loopback_is_refused(cluster, monkeypatch):
+def test_plaintext_to_a_scheduler_or_worker_off_loopback_is_refused(cluster, dataset, monkeypatch):
     monkeypatch.setattr(module.Address, "is_loopback", False)
     with pytest.raises(ValueError, match="--insecure"):
         module.Cluster(cluster.local.scheduler_address, BackendChoice(), None, False)
+    with pytest.raises(ValueError, match="--insecure"):
+        cluster.open(dataset)
+
+
+def test_a_failed_split_is_repeated_and_a_lost_version_fails_at_once(cluster, dataset, monkeypatch):
+    monkeypatch.setattr(module, "SETTLE_SECONDS", 0.5)
+    with closing(cluster.open(dataset)) as backend:
+        backend._layout = {}  # as a split leaves it when the scheduler fails halfway
+        assert is_right(backend.answer(QUERIES), dataset)
+        (dataset.path / "messages").unlink()
+        backend._layout = {}
+        with pytest.raises(BackendError, match="cannot load its shard"):
+            backend.answer(QUERIES)
 
 
 def test_dask_recovers_a_worker_that_is_killed_in_a_batch(cluster, dataset, monkeypatch, caplog):

@@ -55,6 +55,8 @@ def message_counts(rng):
 def batch_sizes(rng):
     for count in around(1, 4, 8, 16, 32, 64, 256):
         yield (21, 70), selections(rng, count, 21, fold=2)
+    for size in around(256, 512, 4096):  # a large batch takes several blocks of a row at once
+        yield (70, size), selections(rng, 72, 70)
 
 
 def subpacket_counts(rng):

@@ -43,9 +43,9 @@ export class Client {
 
   /** Agrees on a dataset with 2 to 16 servers, and fetches its digests. */
   static async connect(servers: readonly Server[], options: ConnectOptions = {}): Promise<Client> {
-    const { dataset, insecure, timeout } = checkOptions(options);
+    const { dataset, insecure, timeoutMs } = checkOptions(options);
     const replicas = toEndpoints(servers, insecure).map((endpoint) => new Replica(endpoint));
-    const attempts = new Attempts(timeout);
+    const attempts = new Attempts(timeoutMs);
     try {
       return await attempts.run(async (limit) => {
         const { manifest } = await agree(replicas, dataset, limit);

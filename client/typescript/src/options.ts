@@ -26,23 +26,23 @@ export interface ConnectOptions {
   /** Use plaintext off loopback too, for servers that have no TLS option. */
   insecure?: boolean;
   /** Milliseconds for each `connect`, `retrieve` or `read`, retries included. Default: 60,000. */
-  timeout?: number;
+  timeoutMs?: number;
 }
 
 // Node's timers fire at once when given more.
 const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 
 export function checkOptions(options: ConnectOptions) {
-  checkKeys("the options", options, ["dataset", "insecure", "timeout"]);
-  const { dataset, insecure = false, timeout = 60_000 } = options;
+  checkKeys("the options", options, ["dataset", "insecure", "timeoutMs"]);
+  const { dataset, insecure = false, timeoutMs = 60_000 } = options;
   if (dataset !== undefined && !(typeof dataset === "string" && /^[0-9a-f]{64}$/i.test(dataset))) {
     throw new UsageError("dataset must be 64 hexadecimal digits");
   }
   if (typeof insecure !== "boolean") throw new UsageError("insecure must be true or false");
-  if (!(typeof timeout === "number" && timeout > 0 && timeout <= MAX_TIMEOUT_MS)) {
-    throw new UsageError(`timeout must be above 0 and at most ${MAX_TIMEOUT_MS} milliseconds`);
+  if (!(typeof timeoutMs === "number" && timeoutMs > 0 && timeoutMs <= MAX_TIMEOUT_MS)) {
+    throw new UsageError(`timeoutMs must be above 0 and at most ${MAX_TIMEOUT_MS} milliseconds`);
   }
-  return { dataset: dataset?.toLowerCase(), insecure, timeout };
+  return { dataset: dataset?.toLowerCase(), insecure, timeoutMs };
 }
 
 /** A misspelt `pin` or `dataset` would otherwise drop a protection in silence. */

@@ -46,7 +46,7 @@ function load({ address, ca, pin, cert, key }: ServerOptions) {
     return { context, pinned: pin === undefined ? undefined : first?.raw };
   } catch (cause) {
     throw new UsageError(
-      `${address}: a certificate or key is not valid PEM, or they do not match`,
+      `${address}: a certificate or key is not valid PEM, or they do not match; give their contents, not paths`,
       {
         cause,
       },

@@ -64,7 +64,7 @@ const badAnswers: [string, Handler, RegExp][] = [
 for (const [name, retrieve, message] of badAnswers) {
   test(`an answer that is ${name} is the server's fault`, async (t) => {
     const liar = await relay(t, a, { retrieve });
-    const client = await connect(t, [b, liar.address], { timeout: 3000 });
+    const client = await connect(t, [b, liar.address], { timeoutMs: 3000 });
     const fault = { name: "ServerError", server: liar.address, message };
     await assert.rejects(client.retrieve(7, 1), fault);
     assert.equal(liar.queries.length, 1);
@@ -105,7 +105,7 @@ test("a busy server is asked again, with new randomness for all", async (t) => {
 
 test("a server that stays busy is asked a few times, and then blamed", async (t) => {
   const busy = await relay(t, a, { retrieve: refuse(status.RESOURCE_EXHAUSTED) });
-  const client = await connect(t, [busy.address, b], { timeout: 3000 });
+  const client = await connect(t, [busy.address, b], { timeoutMs: 3000 });
   await assert.rejects(client.retrieve(7, 1), { name: "ServerError", server: busy.address });
   assert.ok(busy.queries.length <= 6);
 });
@@ -136,7 +136,7 @@ test("a dataset that is withdrawn is a DatasetError", async (t) => {
 
 test("closing cancels calls in progress, and refuses later ones", async (t) => {
   const stalled = await relay(t, a);
-  const client = await connect(t, [stalled.address, b], { timeout: 10 ** 7 });
+  const client = await connect(t, [stalled.address, b], { timeoutMs: 10 ** 7 });
   const cancelled = new Promise((resolve) => {
     stalled.handlers.retrieve = (call) => {
       call.on("cancelled", resolve);

@@ -64,7 +64,7 @@ test("bad servers are refused", () => {
 });
 
 test("bad options are refused", () => {
-  const timeouts = [0, Number.NaN, 2 ** 31, "5"].map((timeout) => ({ timeout }));
+  const timeouts = [0, Number.NaN, 2 ** 31, "5"].map((timeoutMs) => ({ timeoutMs }));
   for (const options of [null, { seed: 1 }, { dataset: "ab" }, { insecure: "no" }, ...timeouts]) {
     assert.throws(() => checkOptions(options as ConnectOptions), UsageError);
   }

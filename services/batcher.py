@@ -7,7 +7,7 @@
 
 On a CPU a whole pass is long, and whoever just missed it would sit out the rest. So there a pass
 covers one segment of the messages, the segments go round, and a query gets on at the next one and
-off when it has seen them all.
+off when it has seen them all. A lone query that finds the server idle goes in one piece.
 """
 
 import threading
@@ -38,7 +38,9 @@ class _Key(NamedTuple):
 
 
 class _Job:
-    def __init__(self, backend: Backend, geometry: Geometry, queries: Sequence[Query]) -> None:
+    def __init__(
+        self, backend: Backend, geometry: Geometry, queries: Sequence[Query], whole: bool
+    ) -> None:
         self.future: Future[list[Bytes]] = Future()
         self.answers: dict[int, Bytes] = {}
         self.waiting: dict[_Key, deque[tuple[int, Query]]] = defaultdict(deque)
@@ -51,7 +53,8 @@ class _Job:
                 shapes[id(self), int(scans)].append((number, query))
                 scans += len(query.numbers) / (geometry.messages * query.subpackets)
         for shape, alike in shapes.items():
-            for segment in _segments(backend, geometry, alike[0][1]):
+            segments = [self.everything] if whole else _segments(backend, geometry, alike[0][1])
+            for segment in segments:
                 self.waiting[_Key(backend, shape, segment)].extend(alike)
 
     def add(self, number: int, answer: Bytes, shared: bool) -> None:
@@ -78,7 +81,7 @@ class Batcher:
         self._jobs: list[_Job] = []
         self._positions: dict[Hashable, int] = {}  # where each shape's last segment ended
         self._changed = threading.Condition()
-        self._closed = False
+        self._closed, self._idle = False, True
         self._thread = threading.Thread(target=self._run, name="pcbr-batcher", daemon=True)
         self._thread.start()
 
@@ -86,8 +89,9 @@ class Batcher:
         self, backend: Backend, geometry: Geometry, queries: Sequence[Query]
     ) -> Future[list[Bytes]]:
         """The answers to one or more queries. Cancel the future to withdraw them."""
-        job = _Job(backend, geometry, queries)
+        job = _Job(backend, geometry, queries, whole=self._idle and len(queries) == 1)
         with self._changed:
+            self._idle = False
             self._jobs.append(job)
             self._changed.notify()
         return job.future
@@ -106,6 +110,7 @@ class Batcher:
         with self._changed:
             self._jobs = [job for job in self._jobs if not job.future.done()]
             if not self._jobs:
+                self._idle = True
                 self._changed.wait_for(lambda: self._jobs or self._closed)
                 return
             key = self._next_key(self._jobs[0])

@@ -113,6 +113,17 @@ def test_a_query_gets_on_at_the_next_segment_and_off_after_a_round(backend, ask,
     assert is_right(late)
 
 
+def test_a_lone_query_at_an_idle_server_takes_one_pass(monkeypatch):
+    monkeypatch.setattr("pcbr.services.batcher.SEGMENT_BYTES", 1)
+    monkeypatch.setattr("pcbr.services.batcher.SEGMENT_HEIGHT", 1)
+    passes = []
+    for count in 1, 2:
+        with closing(Batcher(lambda queries, seconds: passes.append(queries))) as batcher:
+            queries = selections(RNG, count, 12)
+            batcher.submit(NumpyBackend(DATA), Geometry(DATA.size, 10), queries).result(60)
+    assert passes == [1, 2, 2]
+
+
 def test_versions_never_share_a_pass(backend, ask):
     other = Gated()
     other.verdicts.put(None)

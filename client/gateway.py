@@ -108,9 +108,8 @@ async def _send_file(
     is_get, kind = request.method == "GET", pages.content_type(file.name)
     ranges = http_rules.requested_ranges(request.headers, file.size, etag) if is_get else None
     if ranges == []:
-        if not file.size:  # as for `bytes=0-` of any other file, or silence would give it away
-            with suppress(PcbrError):
-                await asyncio.to_thread(windows.read, file, 0, 0)
+        with suppress(PcbrError):  # silence would give away that the file is this short
+            await asyncio.to_thread(windows.read, file, 0, 1)
         return web.Response(status=416, headers=headers | {"Content-Range": f"bytes */{file.size}"})
     body, described = _layout(ranges, file.size, kind)
     response = web.StreamResponse(status=206 if ranges else 200, headers=headers | described)

@@ -183,7 +183,8 @@ def test_bad_input(gateway, folder_servers):
     assert "loopback" in fails("gateway", "--listen=0.0.0.0:0")  # with no servers, it cannot start
 
 
-def test_a_range_of_an_empty_file_is_fetched_like_any_other(folder_servers, enter):
+@pytest.mark.parametrize(("path", "first"), [("/empty", 0), ("/big.bin", END)])
+def test_a_range_past_the_end_is_fetched_like_any_other(folder_servers, enter, path, first):
     relay = enter(Relay(folder_servers.addresses[0]))
     gateway = enter(start([relay.address, folder_servers.addresses[1]]))
-    assert ask(gateway, "/empty", Range="bytes=0-").status == 416 and len(relay.requests) == 1
+    assert ask(gateway, path, Range=f"bytes={first}-").status == 416 and len(relay.requests) == 1

@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard gpu_kernels/c/*)
-PACKAGES := core gpu_kernels services client cli
+PACKAGES := core disk gpu_kernels services client cli
 PROTO_OUT ?= proto
 
 .PHONY: install demo test test-extended test-typescript test-gpu soak fuzz check typing format proto vectors bench clean

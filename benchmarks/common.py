@@ -8,8 +8,8 @@ from tempfile import TemporaryDirectory
 
 from pcbr.cli import display
 from pcbr.gpu_kernels.measure import random_messages
-from pcbr.services.dataset import Dataset, open_dataset
-from pcbr.services.pack import pack
+from pcbr.services.datasets.dataset import Dataset, open_dataset
+from pcbr.services.datasets.pack import pack
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 

@@ -19,7 +19,7 @@ from pcbr.cli.processes import local_servers
 from pcbr.client import Client
 from pcbr.gpu_kernels.measure import interleaved
 from pcbr.gpu_kernels.native import scan
-from pcbr.services.dataset import Dataset
+from pcbr.services.datasets.dataset import Dataset
 
 BATCHES = 1, 64, 256
 

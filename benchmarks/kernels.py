@@ -9,9 +9,9 @@ import numpy as np
 from chart import draw
 from common import GIB, KIB, report, scratch
 
-from pcbr.core.capacity import Capacity
 from pcbr.core.geometry import Bytes
-from pcbr.core.randomness import Randomness
+from pcbr.core.schemes.capacity import Capacity
+from pcbr.core.schemes.randomness import Randomness
 from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.fallback import NumpyBackend
 from pcbr.gpu_kernels.measure import check_answers, interleaved, random_messages, random_queries

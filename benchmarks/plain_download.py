@@ -9,8 +9,8 @@ from pathlib import Path
 
 import grpc
 
-from pcbr.core.wire import PIECE_BYTES
-from pcbr.services.dataset import open_dataset
+from pcbr.core.formats.wire import PIECE_BYTES
+from pcbr.services.datasets.dataset import open_dataset
 from pcbr.v1 import pcbr_pb2 as pb
 
 

@@ -3,9 +3,9 @@
 import threading
 
 from pcbr.cli import display
-from pcbr.client.exchange import Observer
-from pcbr.core.bounds import rate_estimate
-from pcbr.core.scheme import Scheme
+from pcbr.client.retrieval.exchange import Observer
+from pcbr.core.schemes.bounds import rate_estimate
+from pcbr.core.schemes.scheme import Scheme
 from pcbr.core.text import format_size
 
 

@@ -9,11 +9,11 @@ from typing import Any
 
 from pcbr.cli import options
 from pcbr.client.config import resolve
-from pcbr.client.connection import DEFAULT_TIMEOUT, Connection
-from pcbr.client.servers import Server
-from pcbr.client.session import Session
+from pcbr.client.network.connection import DEFAULT_TIMEOUT, Connection
+from pcbr.client.network.servers import Server
+from pcbr.client.retrieval.session import Session
 from pcbr.core.errors import UsageError
-from pcbr.core.schemes import SCHEME_NAMES
+from pcbr.core.schemes.choice import SCHEME_NAMES
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -44,7 +44,7 @@ def _run(words: Sequence[str]) -> None:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name in words[:1]:
-            module = import_module(f"pcbr.cli.{name}")
+            module = import_module(f"pcbr.cli.commands.{name}")
             module.configure(command)
             command.set_defaults(run=module.run)
     arguments = parser.parse_args(words or ["--help"])

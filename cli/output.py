@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from pcbr.core.draft import Draft
 from pcbr.core.errors import UsageError
-from pcbr.core.index import name_to_bytes
+from pcbr.core.formats.index import name_to_bytes
+from pcbr.disk.draft import Draft
 
 
 def inside_folder(output: str | None, name: str) -> str | None:

@@ -4,7 +4,7 @@ The names in `__all__` are pcbr's whole public Python API.
 """
 
 from pcbr.client.client import Client, DatasetInfo
-from pcbr.client.servers import Server
+from pcbr.client.network.servers import Server
 from pcbr.core.errors import (
     DatasetError,
     NoSuchFileError,
@@ -13,7 +13,7 @@ from pcbr.core.errors import (
     UsageError,
     VerificationError,
 )
-from pcbr.core.index import FileInfo
+from pcbr.core.formats.index import FileInfo
 
 __all__ = [
     "Client",

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import Self
 
 from pcbr.client.config import read_config
-from pcbr.client.connection import DEFAULT_TIMEOUT, Connection
-from pcbr.client.file import BUFFER_BYTES, RawFile
-from pcbr.client.names import Name, find, whole_file
-from pcbr.client.servers import Server, StrPath
-from pcbr.client.session import Session
-from pcbr.client.windows import Windows
+from pcbr.client.files.file import BUFFER_BYTES, RawFile
+from pcbr.client.files.names import Name, find, whole_file
+from pcbr.client.files.windows import Windows
+from pcbr.client.network.connection import DEFAULT_TIMEOUT, Connection
+from pcbr.client.network.servers import Server, StrPath
+from pcbr.client.retrieval.session import Session
+from pcbr.core.formats.index import FileInfo
 from pcbr.core.geometry import whole_number
-from pcbr.core.index import FileInfo
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from pcbr.client.servers import Server, StrPath
+from pcbr.client.network.servers import Server, StrPath
 from pcbr.core.errors import UsageError
 from pcbr.core.text import Address, decode_text
 

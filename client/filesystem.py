@@ -7,14 +7,14 @@ from typing import Any, NoReturn
 
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 
-from pcbr.client import names
 from pcbr.client.config import resolve
-from pcbr.client.connection import Connection
-from pcbr.client.servers import Server, StrPath
-from pcbr.client.session import Session
-from pcbr.client.windows import Windows
+from pcbr.client.files import names
+from pcbr.client.files.windows import Windows
+from pcbr.client.network.connection import Connection
+from pcbr.client.network.servers import Server, StrPath
+from pcbr.client.retrieval.session import Session
 from pcbr.core.errors import UsageError
-from pcbr.core.index import FileInfo, name_to_bytes
+from pcbr.core.formats.index import FileInfo, name_to_bytes
 
 _Bounds = int | list[int | None] | None
 

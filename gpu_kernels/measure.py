@@ -13,7 +13,7 @@ from pcbr.core import digits as packing
 from pcbr.core.errors import WrongAnswerError
 from pcbr.core.geometry import Bytes, ceil_div
 from pcbr.core.query import SelectionQuery, row_bytes
-from pcbr.core.randomness import Randomness
+from pcbr.core.schemes.randomness import Randomness
 from pcbr.gpu_kernels.backend import Backend
 
 _K = TypeVar("_K", bound=Hashable)

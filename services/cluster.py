@@ -28,7 +28,7 @@ from pcbr.core.text import Address
 from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.gpu_kernels.split import add_up, restrict, shard_ranges
-from pcbr.services.dataset import Dataset, open_dataset
+from pcbr.services.datasets.dataset import Dataset, open_dataset
 from pcbr.services.versions import open_locally
 
 SETTLE_SECONDS = 5.0  # long enough for a worker to restart, or for several to join

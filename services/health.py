@@ -7,7 +7,7 @@ from typing import Any
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
-from pcbr.core import wire
+from pcbr.core.formats import wire
 
 SERVICE: str = health.SERVICE_NAME
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from pcbr.core import wire
+from pcbr.core.formats import wire
 from pcbr.core.geometry import Bytes
 from pcbr.core.query import Query, answer_bytes, row_bytes
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import grpc
 from grpc_reflection.v1alpha import reflection
 
-from pcbr.core import wire
 from pcbr.core.errors import UsageError
+from pcbr.core.formats import wire
 from pcbr.core.text import Address
 from pcbr.services import health
 from pcbr.services.admission import Admission

@@ -9,8 +9,8 @@ from time import perf_counter
 
 import grpc
 
-from pcbr.core import wire
 from pcbr.core.errors import BackendError, MalformedError
+from pcbr.core.formats import wire
 from pcbr.core.geometry import Bytes
 from pcbr.core.query import Query
 from pcbr.services.admission import Admission, OverloadedError, Ticket

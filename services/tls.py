@@ -8,7 +8,7 @@ from typing import Any
 import grpc
 
 from pcbr.core.errors import UsageError
-from pcbr.core.pem import read_certificates, read_identity
+from pcbr.disk.pem import read_certificates, read_identity
 
 log = logging.getLogger("pcbr.server")
 

@@ -11,7 +11,7 @@ from pcbr.core.errors import BackendError
 from pcbr.core.text import format_size
 from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.choice import BackendChoice
-from pcbr.services.dataset import Dataset, open_dataset
+from pcbr.services.datasets.dataset import Dataset, open_dataset
 
 # Checks a dataset's messages and puts a back end over them. While it works it calls the function
 # that it is given, which raises if the result is no longer wanted.

@@ -5,7 +5,7 @@ import awkward
 import pytest
 from running import Servers, random_dataset, write_folder
 
-from pcbr.services.pack import pack
+from pcbr.services.datasets.pack import pack
 
 os.environ["GRPC_VERBOSITY"] = "NONE"
 os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"  # tests start processes, but never fork without exec

@@ -9,8 +9,9 @@ import atheris
 sys.path.insert(0, str(Path(__file__).with_name("support")))
 from decoders import VALID
 
-from pcbr.core import digits, framing, index, manifest, wire
+from pcbr.core import digits
 from pcbr.core.errors import MalformedError
+from pcbr.core.formats import framing, index, manifest, wire
 
 CHECKS = [check for check, _ in VALID.values()]
 

@@ -33,7 +33,9 @@ def test_links_tests_and_targets_exist(page):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_option_is_in_the_reference(command):
-    import_module(f"pcbr.cli.{command}").configure(parser := ArgumentParser(add_help=False))
+    import_module(f"pcbr.cli.commands.{command}").configure(
+        parser := ArgumentParser(add_help=False)
+    )
     words = set(re.findall(r"[\w-]+", (ROOT / "docs/cli.md").read_text()))
     assert {command, *re.findall(r"--[a-z-]+[a-z]\b(?!-)|PCBR_\w+", parser.format_help())} <= words
 

@@ -8,9 +8,10 @@ from running import ROOT
 ALLOWED = {
     "core": set(),
     "gpu_kernels": {"core"},
-    "services": {"core", "gpu_kernels"},
-    "client": {"core"},
-    "cli": {"core", "gpu_kernels", "services", "client"},
+    "disk": {"core"},
+    "services": {"core", "disk", "gpu_kernels"},
+    "client": {"core", "disk"},
+    "cli": {"core", "disk", "gpu_kernels", "services", "client"},
 }
 NOT_IN_CORE = {"asyncio", "concurrent", "grpc", "http", "socket", "threading", "urllib"}
 
@@ -31,7 +32,7 @@ def test_imports(folder):
     for file in files:
         for top, *rest in imports(file):
             if top == "google" or (top, *rest[:1]) == ("pcbr", "v1"):
-                assert file == ROOT / "core/wire.py", "protobuf stops at the boundary"
+                assert file == ROOT / "core/formats/wire.py", "protobuf stops at the boundary"
             elif top == "pcbr":
                 assert rest[0] in ALLOWED[folder] | {folder}, file
             elif folder == "core":

@@ -12,9 +12,9 @@ import pytest
 from running import PCBR, Servers, flags
 
 from pcbr.client import Client
+from pcbr.core.formats.index import encode_index
+from pcbr.core.formats.manifest import Manifest
 from pcbr.core.geometry import Geometry
-from pcbr.core.index import encode_index
-from pcbr.core.manifest import Manifest
 
 MIB = 1 << 20
 MESSAGES = 4200

@@ -10,7 +10,7 @@ from relay import Relay
 from running import Servers
 
 from pcbr.client import UsageError
-from pcbr.services.pack import pack
+from pcbr.services.datasets.pack import pack
 
 SCENARIOS = (
     "bulk_operations_scenario_0",

@@ -9,9 +9,9 @@ import pytest
 from enumeration import Ideal, outcomes
 from in_memory import answers, blocks, dataset, expected_block, seeded, starts
 
-from pcbr.core import wire
-from pcbr.core.capacity import Capacity
-from pcbr.core.selection import Compact, Shares
+from pcbr.core.formats import wire
+from pcbr.core.schemes.capacity import Capacity
+from pcbr.core.schemes.selection import Compact, Shares
 from pcbr.core.verify import BlockCheck
 
 SHORT_BY = 2  # the zeros that fill the last message

@@ -5,10 +5,10 @@ import pickle
 import pytest
 from in_memory import received, seeded, starts
 
-from pcbr.core.capacity import Capacity
 from pcbr.core.errors import ServerError, UsageError
 from pcbr.core.geometry import Geometry
-from pcbr.core.selection import Compact, Shares
+from pcbr.core.schemes.capacity import Capacity
+from pcbr.core.schemes.selection import Compact, Shares
 
 
 @pytest.mark.parametrize("kind", [Capacity, Compact, Shares])

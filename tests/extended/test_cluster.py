@@ -19,8 +19,8 @@ from pcbr.client import Client
 from pcbr.core.errors import BackendError
 from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.services import cluster as module
-from pcbr.services.dataset import open_dataset
-from pcbr.services.pack import pack
+from pcbr.services.datasets.dataset import open_dataset
+from pcbr.services.datasets.pack import pack
 
 QUERIES = selections(np.random.default_rng(0), 9, 96, fold=5)
 

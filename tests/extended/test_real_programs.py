@@ -17,7 +17,7 @@ from pyarrow import csv, parquet
 from relay import Relay
 from running import ROOT, Listener, Servers, eventually, flags
 
-from pcbr.services.pack import pack
+from pcbr.services.datasets.pack import pack
 
 EXAMPLES = ROOT / "examples"
 

@@ -15,8 +15,9 @@ from lies import LIES
 from relay import Relay, honest
 from running import Server, random_dataset
 
-from pcbr.client import Client, DatasetError, PcbrError, roster
-from pcbr.services.dataset import open_dataset
+from pcbr.client import Client, DatasetError, PcbrError
+from pcbr.client.network import roster
+from pcbr.services.datasets.dataset import open_dataset
 
 SECONDS = float(os.environ.get("SOAK_SECONDS", 30))
 CLIENTS, SIZE, MESSAGE_BYTES = 12, 1_000_000, 2001

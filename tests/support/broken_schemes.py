@@ -7,9 +7,9 @@ import numpy as np
 import reference
 from in_memory import Unpermuted
 
-from pcbr.core.capacity import Capacity
 from pcbr.core.query import SparseQuery
-from pcbr.core.selection import Compact, Shares
+from pcbr.core.schemes.capacity import Capacity
+from pcbr.core.schemes.selection import Compact, Shares
 
 
 class NoPermutation(Capacity):

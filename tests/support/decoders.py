@@ -7,13 +7,13 @@ import reference
 from backend_suite import fenced
 from in_memory import seeded
 
-from pcbr.core import wire
-from pcbr.core.capacity import Capacity
+from pcbr.core.formats import wire
+from pcbr.core.formats.index import Index, encode_index
+from pcbr.core.formats.manifest import Manifest
 from pcbr.core.geometry import Geometry
-from pcbr.core.index import Index, encode_index
-from pcbr.core.manifest import Manifest
 from pcbr.core.query import SelectionQuery
-from pcbr.core.selection import Compact
+from pcbr.core.schemes.capacity import Capacity
+from pcbr.core.schemes.selection import Compact
 from pcbr.gpu_kernels.native import NativeBackend
 
 MESSAGES = 3

@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 import reference
 
-from pcbr.core.randomness import Randomness
+from pcbr.core.schemes.randomness import Randomness
 
 
 def outcomes(run):

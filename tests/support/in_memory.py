@@ -6,8 +6,8 @@ import numpy as np
 import reference
 from hypothesis import HealthCheck, settings
 
-from pcbr.core import wire
-from pcbr.core.randomness import Randomness
+from pcbr.core.formats import wire
+from pcbr.core.schemes.randomness import Randomness
 
 
 def seeded(seed=0):

@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
 
-from pcbr.services.dataset import open_dataset
-from pcbr.services.pack import pack
+from pcbr.services.datasets.dataset import open_dataset
+from pcbr.services.datasets.pack import pack
 
 ROOT = Path(__file__).parents[2]
 PCBR = [sys.executable, "-P", "-m", "pcbr.cli"]

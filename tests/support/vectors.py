@@ -9,11 +9,11 @@ import numpy as np
 import reference
 from running import write_folder
 
-from pcbr.core import wire
-from pcbr.core.randomness import Randomness
-from pcbr.core.schemes import choose_scheme
-from pcbr.services.dataset import open_dataset
-from pcbr.services.pack import pack
+from pcbr.core.formats import wire
+from pcbr.core.schemes.choice import choose_scheme
+from pcbr.core.schemes.randomness import Randomness
+from pcbr.services.datasets.dataset import open_dataset
+from pcbr.services.datasets.pack import pack
 from pcbr.v1 import pcbr_pb2 as pb
 
 FILES = {"a.txt": b"private ", "b/c.txt": b"contiguous read", "empty": b""}

@@ -1,0 +1,117 @@
+"""pcbr demo"""
+
+import os
+import secrets
+import shutil
+import sysconfig
+from argparse import ArgumentParser, Namespace
+from contextlib import closing
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import perf_counter
+
+import numpy as np
+
+from pcbr.cli import options
+from pcbr.cli.account import Account
+from pcbr.cli.commands.pack import describe, pack_with_progress
+from pcbr.cli.processes import local_servers
+from pcbr.client.network.connection import Connection
+from pcbr.client.retrieval.session import Session
+from pcbr.core import digits as packing
+from pcbr.core.errors import VerificationError
+from pcbr.core.formats import wire
+from pcbr.core.geometry import Span
+from pcbr.core.query import SelectionQuery
+from pcbr.core.text import format_size, printable
+
+_SHOWN_MESSAGES = 64
+
+
+class _Witness(Account):
+    def __init__(self) -> None:
+        super().__init__()
+        self.requests: list[bytes] = []
+
+    def sent(self, request: bytes) -> None:
+        super().sent(request)
+        self.requests.append(request)
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "path",
+        nargs="?",
+        type=options.path,
+        metavar="PATH",
+        help="a file or a folder; default: the source of Python's standard library",
+    )
+
+
+def run(arguments: Namespace) -> None:
+    with TemporaryDirectory(prefix="pcbr-demo-") as name:
+        folder = Path(name)
+        os.environ["PCBR_CACHE"] = str(folder / "cache")
+        source = arguments.path or _copy_standard_library(folder / "library")
+        manifest = pack_with_progress(source, folder / "dataset")
+        label = printable(str(arguments.path or "Python's standard library"))
+        print(f"1. Packed {label}: {describe(manifest.geometry)}.\n   Dataset id {manifest.id}")
+        with local_servers(folder / "dataset", 2) as servers:
+            places = " and ".join(f"{server.address} (pid {server.pid})" for server in servers)
+            print(f"2. Started two servers: {places}.")
+            connection = Connection([server.address for server in servers], "compact", manifest.id)
+            with closing(connection):
+                _retrieve_and_show(Session(connection), source)
+    print("6. Stopped the servers and removed the dataset.")
+
+
+def _copy_standard_library(target: Path) -> Path:
+    library = Path(sysconfig.get_path("stdlib"))
+    for pattern in "*.py", "asyncio/*.py", "email/*.py", "encodings/*.py":
+        for file in filter(Path.is_file, library.glob(pattern)):
+            copy = target / file.relative_to(library)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
+    return target
+
+
+def _retrieve_and_show(session: Session, source: Path) -> None:
+    largest = sorted(session.index, key=lambda file: file.size)[-20:]
+    file = secrets.choice([file for file in largest if 2 * file.size >= largest[-1].size])
+    length = min(file.size, 32 << 10)
+    offset = secrets.randbelow(file.size - length + 1)
+    span = session.geometry.byte_range(file.offset + offset, length)
+    with closing(_Witness()) as witness:
+        began = perf_counter()
+        (data,) = session.fetch([span], witness)
+        seconds = perf_counter() - began
+    with open(source / file.name if source.is_dir() else source, "rb") as original:
+        original.seek(offset)
+        if original.read(length) != data:
+            raise VerificationError(f"the retrieved bytes differ from {file.name}; did it change?")
+    print(
+        f"3. Retrieved {format_size(length)} at offset {offset:,} of {printable(file.name)} in "
+        f"{seconds * 1000:.0f} ms. The bytes match the original."
+    )
+    _show_queries(witness.requests, span, session.geometry.messages)
+    print(f"5. Cost: {witness.summary()}.")
+
+
+def _show_queries(requests: list[bytes], span: Span, messages: int) -> None:
+    first = max(0, min(span.start - _SHOWN_MESSAGES // 2, messages - _SHOWN_MESSAGES))
+    shown = slice(first, min(messages, first + _SHOWN_MESSAGES))
+    print(
+        "4. What each server saw: one fair coin for every message, saying whether to add it in.\n"
+        f"   These are the coins of messages {shown.start} to {shown.stop - 1}:\n"
+    )
+    seen = []
+    for number, request in enumerate(requests, 1):
+        (query,) = wire.Request(request).queries(messages)
+        assert isinstance(query, SelectionQuery)
+        seen.append(digits := packing.unpack(query.digits, 1, 0, messages))
+        print(f"   server {number}  {''.join(map(str, digits[shown]))}  {digits.mean():.1%} ones")
+    marks = "".join(np.where(seen[0] != seen[1], "^", " ")[shown])
+    print(
+        f"   differ    {marks.rstrip()}\n\n"
+        "   Each row alone is noise. The block is where they differ, and only the client has both."
+    )

@@ -1,0 +1,50 @@
+"""pcbr pack"""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from pcbr.cli import display, options
+from pcbr.core.formats.manifest import Manifest
+from pcbr.core.geometry import Geometry
+from pcbr.core.text import format_size
+from pcbr.services.datasets.pack import pack
+
+
+def configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", type=options.path, metavar="INPUT", help="a file or a folder")
+    add("-o", "--output", type=options.path, required=True, metavar="DATASET", help="a new folder")
+    add(
+        "--message-size",
+        type=options.size,
+        metavar="SIZE",
+        help="default: 4KiB to 1MiB, the least that makes at most 65,536 messages",
+    )
+    add("--force", action="store_true", help="replace the dataset that is already there")
+
+
+def run(arguments: Namespace) -> None:
+    manifest = pack_with_progress(
+        arguments.input, arguments.output, arguments.message_size, arguments.force
+    )
+    display.say(f"packed {describe(manifest.geometry)}")
+    print(manifest.id)
+
+
+def describe(geometry: Geometry) -> str:
+    return (
+        f"{format_size(geometry.data_bytes)} as {geometry.messages:,} messages of "
+        f"{format_size(geometry.message_bytes)}"
+    )
+
+
+def pack_with_progress(
+    source: Path, output: Path, message_bytes: int | None = None, replace: bool = False
+) -> Manifest:
+    with display.progress_bar("packing") as bar:
+
+        def progress(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        return pack(source, output, message_bytes, replace, progress)

@@ -1,0 +1,1 @@
+"""Files on top of blocks: names, windows and outputs."""

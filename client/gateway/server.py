@@ -1,0 +1,159 @@
+"""A local HTTP server for a dataset's files.
+
+It sees what the user reads. So it keeps no log of requests, lets no browser store a reply, and
+answers only this machine's own programs and pages.
+"""
+
+import asyncio
+import logging
+import signal
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from secrets import token_hex
+from urllib.parse import unquote_to_bytes
+
+from aiohttp import web
+
+from pcbr.client.files import names
+from pcbr.client.files.windows import Windows
+from pcbr.client.gateway import http_rules, pages
+from pcbr.client.retrieval.session import Session
+from pcbr.core.errors import PcbrError, UsageError
+from pcbr.core.formats.index import FileInfo, name_to_bytes
+from pcbr.core.text import Address
+
+_HEADERS = {
+    # A dataset's page may show its own images and videos, but runs no script and calls nobody.
+    "Content-Security-Policy": "sandbox allow-same-origin allow-downloads; "
+    "default-src 'self' data:; style-src 'self' 'unsafe-inline'; script-src 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "X-DNS-Prefetch-Control": "off",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-store",
+}
+
+log = logging.getLogger("pcbr.gateway")
+_silent = logging.Logger("aiohttp", logging.CRITICAL)  # its errors quote the request
+
+
+class Gateway:
+    def __init__(self, windows: Windows, allowed_origins: Collection[str]) -> None:
+        self._windows, self._allowed = windows, allowed_origins
+
+    def run(self, address: Address, ready: Callable[[Address], object]) -> None:
+        """Serve until SIGTERM or SIGINT. SIGHUP moves to the newest version of the dataset."""
+        len(self._windows.session.index)  # fetched now, and not on the event loop
+        asyncio.run(self._run(address, ready))
+
+    async def _run(self, address: Address, ready: Callable[[Address], object]) -> None:
+        stop, loop = asyncio.Event(), asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGHUP, loop.run_in_executor, None, self._refresh)
+        for number in signal.SIGTERM, signal.SIGINT:
+            loop.add_signal_handler(number, stop.set)
+        server = web.Server(self._handle, access_log=None, logger=_silent)
+        await (runner := web.ServerRunner(server, shutdown_timeout=1)).setup()
+        try:
+            await web.TCPSite(runner, address.host, address.port).start()
+        except OSError as error:
+            raise address.cannot_listen(error) from None
+        ready(Address(address.host, runner.addresses[0][1]))
+        await stop.wait()
+        await runner.cleanup()
+        self._windows.session.connection.close()
+
+    def _refresh(self) -> None:
+        try:
+            session = Session(self._windows.session.connection)
+            log.info("serving dataset %s (%d files)", session.manifest.id, len(session.index))
+            self._windows = Windows(session, self._windows.size)
+        except PcbrError as error:
+            log.error("not refreshed: %s", error)
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        headers = dict(_HEADERS)
+        if not http_rules.is_local_host(request.headers.get("Host", "")):
+            return _refusal(403, "use localhost or a loopback address as the host", headers)
+        if http_rules.is_foreign(request.headers):
+            if not (origin := http_rules.allowed_origin(request.headers, self._allowed)):
+                return _refusal(403, "another site asked; admit it with --allow-origin", headers)
+            headers["Access-Control-Allow-Origin"] = origin
+            headers["Access-Control-Allow-Headers"] = headers["Access-Control-Expose-Headers"] = "*"
+        if request.method not in ("GET", "HEAD"):
+            headers["Allow"] = "GET, HEAD, OPTIONS"
+            return web.Response(status=204 if request.method == "OPTIONS" else 405, headers=headers)
+
+        windows, index = self._windows, self._windows.session.index
+        name = unquote_to_bytes(name_to_bytes(request.rel_url.raw_path)).removeprefix(b"/")
+        if not (file := index.find(name)) and (files := index.below(name.removesuffix(b"/"))):
+            page = request.query.get("page", "")
+            html = pages.index_page(index, files, int(page[:9]) if page.isdecimal() else 0)
+            return web.Response(text=html, content_type="text/html", headers=headers)
+        try:
+            file = file or await asyncio.to_thread(names.find, index, name)
+        except UsageError:
+            return _refusal(404, "the dataset has no such file; / lists them", headers)
+        return await _send_file(request, windows, file, headers)
+
+
+def _refusal(status: int, text: str, headers: dict[str, str]) -> web.Response:
+    return web.Response(status=status, text=f"{text}\n", headers=headers)
+
+
+async def _send_file(
+    request: web.BaseRequest, windows: Windows, file: FileInfo, headers: dict[str, str]
+) -> web.StreamResponse:
+    etag = f'"{windows.session.file_tag(file.name)}"'
+    headers |= {"ETag": etag, "Accept-Ranges": "bytes"}
+    if status := http_rules.precondition_status(request.headers, etag):
+        return web.Response(status=status, headers=headers)
+    is_get, kind = request.method == "GET", pages.content_type(file.name)
+    ranges = http_rules.requested_ranges(request.headers, file.size, etag) if is_get else None
+    if ranges == []:
+        with suppress(PcbrError):  # silence would give away that the file is this short
+            await asyncio.to_thread(windows.read, file, 0, 1)
+        return web.Response(status=416, headers=headers | {"Content-Range": f"bytes */{file.size}"})
+    body, described = _layout(ranges, file.size, kind)
+    response = web.StreamResponse(status=206 if ranges else 200, headers=headers | described)
+    response.content_length = sum(map(len, body))
+    try:
+        held = b""  # nothing is sent before the first window is in, so that a failure gets a 502
+        for part in body if is_get else []:
+            if isinstance(part, bytes):
+                held += part
+                continue
+            for piece in windows.cut(part):
+                data = await asyncio.to_thread(windows.read, file, piece.start, piece.stop)
+                await response.prepare(request)
+                await response.write(held + data)
+                held = b""
+        await response.prepare(request)
+        await response.write_eof(held)
+    except PcbrError as error:
+        log.error("%s", error)
+        if not response.prepared:
+            return _refusal(502, str(error), headers)
+        response.force_close()  # short of its Content-Length, so no client takes it for whole
+    except ConnectionError:
+        pass  # players hang up whenever they seek
+    return response
+
+
+def _layout(
+    ranges: Sequence[range] | None, size: int, kind: str
+) -> tuple[list[bytes | range], dict[str, str]]:
+    """The body, as literal bytes and ranges of the file, and the headers that describe it."""
+
+    def position(part: range) -> str:
+        return f"bytes {part.start}-{part.stop - 1}/{size}"
+
+    if not ranges:
+        return [range(size)], {"Content-Type": kind}
+    if len(ranges) == 1:
+        return [ranges[0]], {"Content-Type": kind, "Content-Range": position(ranges[0])}
+    boundary = token_hex(16)
+    body: list[bytes | range] = []
+    for part in ranges:
+        head = f"--{boundary}\r\nContent-Type: {kind}\r\nContent-Range: {position(part)}\r\n\r\n"
+        body += head.encode(), part, b"\r\n"
+    body.append(f"--{boundary}--\r\n".encode())
+    return body, {"Content-Type": f"multipart/byteranges; boundary={boundary}"}

@@ -1,0 +1,1 @@
+"""Planning, sending and verifying retrievals from one version of a dataset."""

@@ -1,0 +1,1 @@
+"""Bytes that are stored or sent, and the checks on those that come from outside."""

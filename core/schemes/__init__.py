@@ -1,0 +1,1 @@
+"""The schemes: for a secret block, each server's queries and their decoder."""

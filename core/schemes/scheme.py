@@ -1,0 +1,69 @@
+"""What every scheme offers: its costs, and for a secret start, queries and their decoder."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from pcbr.core.geometry import Bytes, ceil_div
+from pcbr.core.query import Query
+from pcbr.core.schemes.randomness import Randomness
+
+
+@dataclass(frozen=True)
+class Step:
+    """One query for each server, which together retrieve the block's messages in `columns`.
+
+    Each answer has the same number of rows for every column. `decode(first, answers)` takes each
+    server's rows for some columns, from the step's column number `first` on, shaped (columns,
+    rows of a column, subpacket bytes). It returns their messages, one to a row, with the padding
+    that fills the last subpackets.
+    """
+
+    queries: Sequence[Query]
+    columns: range
+    decode: Callable[[int, Sequence[Bytes]], Bytes] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Scheme(ABC):
+    """A scheme for N servers, K messages of S bytes and blocks of D: public values, all four."""
+
+    name: ClassVar[str]
+
+    servers: int
+    messages: int
+    message_bytes: int
+    block_length: int
+
+    @property
+    @abstractmethod
+    def subpackets(self) -> int:
+        """L."""
+
+    @property
+    @abstractmethod
+    def rows(self) -> int:
+        """The subpacket-sized sums that each server returns."""
+
+    @property
+    @abstractmethod
+    def upload_bytes(self) -> int:
+        """The arrays of the queries to all servers, without protobuf's framing."""
+
+    @abstractmethod
+    def steps(self, start: int, randomness: Randomness) -> Iterator[Step]:
+        """Steps that cover the columns in order. Their number and sizes ignore `start`."""
+
+    @property
+    def subpacket_bytes(self) -> int:
+        return ceil_div(self.message_bytes, self.subpackets)
+
+    @property
+    def download_bytes(self) -> int:
+        """The answers of all servers, without protobuf's framing."""
+        return self.servers * self.rows * self.subpacket_bytes
+
+    @property
+    def rate(self) -> float:
+        return self.block_length * self.message_bytes / self.download_bytes

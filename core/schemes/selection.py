@@ -1,0 +1,82 @@
+"""The two schemes that send one digit per message: `compact` and `shares`."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+
+import numpy as np
+
+from pcbr.core import digits as packing
+from pcbr.core.geometry import Bytes
+from pcbr.core.query import SelectionQuery
+from pcbr.core.schemes.randomness import Randomness
+from pcbr.core.schemes.scheme import Scheme, Step
+
+
+class _SelectionScheme(Scheme):
+    @property
+    def rows(self) -> int:
+        return self.block_length
+
+    @property
+    def upload_bytes(self) -> int:
+        return self.servers * packing.packed_bytes(self.messages, self.subpackets.bit_length())
+
+    def _query(self, digits: Bytes) -> SelectionQuery:
+        return SelectionQuery(self.subpackets, self.block_length, 0, self.block_length, digits)
+
+
+class Compact(_SelectionScheme):
+    """The construction of Tian, Sun and Chen (2019), applied to each column.
+
+    Every message draws a uniform digit below N, and server n gets those digits with n added
+    (mod N) on the block. So each server sees uniform digits, and the answers to one column differ
+    only in which subpacket of the wanted message they hold: none, or one of the N - 1.
+    """
+
+    name = "compact"
+
+    @property
+    def subpackets(self) -> int:
+        return self.servers - 1
+
+    def steps(self, start: int, randomness: Randomness) -> Iterator[Step]:
+        servers, width = self.servers, self.subpackets.bit_length()
+        drawn = randomness.digits(servers, self.messages)
+        block = packing.unpack(drawn, width, start, self.block_length)
+        queries = [
+            self._query(packing.replace(drawn, width, start, (block + server) % servers))
+            for server in range(servers)
+        ]
+        by_column = block[(np.arange(self.block_length) - start) % self.block_length]
+
+        def decode(first: int, answers: Sequence[Bytes]) -> Bytes:
+            count = len(answers[0])
+            if servers == 2:  # the sum is the same whichever server had the digit 0
+                return (answers[0] ^ answers[1]).reshape(count, -1)
+            holders = (np.arange(servers) - by_column[first : first + count, None]) % servers
+            by_digit = np.concatenate(answers, axis=1)[np.arange(count)[:, None], holders]
+            messages: Bytes = by_digit[:, 1:] ^ by_digit[:, :1]
+            return messages.reshape(count, -1)
+
+        yield Step(queries, range(self.block_length), decode)
+
+
+class Shares(_SelectionScheme):
+    """The block's indicator, split into N XOR shares. Any N - 1 of them are uniform bits."""
+
+    name = "shares"
+
+    @property
+    def subpackets(self) -> int:
+        return 1
+
+    def steps(self, start: int, randomness: Randomness) -> Iterator[Step]:
+        shares = [randomness.digits(2, self.messages) for _ in range(self.servers - 1)]
+        total = reduce(np.bitwise_xor, shares)
+        block = packing.unpack(total, 1, start, self.block_length)
+        shares.append(packing.replace(total, 1, start, block ^ np.uint8(1)))
+
+        def decode(first: int, answers: Sequence[Bytes]) -> Bytes:
+            return reduce(np.bitwise_xor, answers).reshape(len(answers[0]), -1)
+
+        yield Step([self._query(share) for share in shares], range(self.block_length), decode)

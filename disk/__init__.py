@@ -1,0 +1,1 @@
+"""The file helpers that both servers and clients need."""

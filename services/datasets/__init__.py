@@ -1,0 +1,1 @@
+"""Datasets on disk: packing, opening and checking them."""

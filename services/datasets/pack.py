@@ -1,0 +1,134 @@
+"""Writes a dataset. The same input gives the same bytes, and the folder appears in one step."""
+
+import ctypes
+import os
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from hashlib import sha256
+from pathlib import Path
+
+import numpy as np
+
+from pcbr.core.errors import DatasetError, UsageError
+from pcbr.core.formats.index import MAX_INDEX_BYTES, encode_index
+from pcbr.core.formats.manifest import Manifest
+from pcbr.core.geometry import Bytes, Geometry, ceil_div
+from pcbr.core.verify import message_digests
+from pcbr.disk.draft import Draft, scratch_name
+from pcbr.services.datasets.dataset import DIGESTS, FILES, INDEX, MANIFEST, MESSAGES
+from pcbr.services.datasets.sources import find_sources
+
+_WRITE_BYTES = 8 << 20
+
+
+def pack(
+    source: Path,
+    output: Path,
+    message_bytes: int | None = None,
+    replace: bool = False,
+    progress: Callable[[int, int], object] = lambda done, total: None,
+) -> Manifest:
+    target = Path(os.path.realpath(output))
+    sources = find_sources(source)
+    if not (data_bytes := sum(file.size for file in sources)):
+        raise UsageError(f"{source} is empty; a dataset must hold at least one byte")
+    geometry = Geometry.choose(data_bytes, message_bytes)
+    index = encode_index((file.name, file.size) for file in sources)
+    if len(index) > MAX_INDEX_BYTES:
+        raise UsageError(f"the names in {source} take more than 1 GiB; split the folder")
+    real_source = Path(os.path.realpath(source))
+    if target.is_relative_to(real_source) or real_source.is_relative_to(target):
+        raise UsageError(f"{output} and {source} lie one inside the other; choose another output")
+
+    try:
+        _check_target(target, replace)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            drafts = {name: stack.enter_context(Draft(target.parent)) for name in FILES}
+            digests_hash, done = sha256(), 0
+            chunks = (chunk for file in sources for chunk in file.read())
+            for messages in _cut(chunks, geometry.message_bytes):
+                digests = b"".join(message_digests(messages))
+                digests_hash.update(digests)
+                drafts[DIGESTS].file.write(digests)
+                drafts[MESSAGES].file.write(messages.data)
+                progress(done := min(done + messages.size, data_bytes), data_bytes)
+            manifest = Manifest.create(geometry, digests_hash.hexdigest(), index)
+            drafts[INDEX].file.write(index)
+            drafts[MANIFEST].file.write(manifest.stored)
+            _publish(drafts, target, replace)
+    except OSError as error:
+        raise DatasetError(
+            f"cannot write {output} ({error.strerror}); nothing was changed, so make room or "
+            "choose another output"
+        ) from None
+    return manifest
+
+
+def _check_target(target: Path, replace: bool) -> bool:
+    """Whether a dataset is there to be replaced. Nothing else is ever overwritten."""
+    if not target.exists() or (target.is_dir() and not os.listdir(target)):
+        return False
+    if not (target / MANIFEST).is_file() or not set(os.listdir(target)) <= set(FILES):
+        raise UsageError(f"{target} exists and is not a dataset; choose another output")
+    if not replace:
+        raise UsageError(f"{target} already holds a dataset; add --force to replace it")
+    return True
+
+
+def _cut(chunks: Iterable[bytes], message_bytes: int) -> Iterator[Bytes]:
+    """Whole messages, one to a row and the last padded with zeros, in a buffer that is reused."""
+    rows = max(1, min(_WRITE_BYTES // message_bytes, 1 << 16))
+    buffer = np.empty((rows, message_bytes), np.uint8)
+    flat, filled = buffer.reshape(-1).data, 0
+    for whole in chunks:
+        chunk = memoryview(whole)
+        while chunk:
+            size = min(len(chunk), len(flat) - filled)
+            flat[filled : filled + size] = chunk[:size]
+            chunk, filled = chunk[size:], (filled + size) % len(flat)
+            if not filled:
+                yield buffer
+    if filled:
+        buffer.reshape(-1)[filled:] = 0
+        yield buffer[: ceil_div(filled, message_bytes)]
+
+
+def _publish(drafts: dict[str, Draft], target: Path, replace: bool) -> None:
+    for draft in drafts.values():  # the slow part, while nothing has a name yet
+        draft.sync()
+    staging = scratch_name(target.parent)
+    staging.mkdir()
+    try:
+        for name, draft in drafts.items():
+            draft.publish(staging / name)
+        _sync_folder(staging)
+        if _check_target(target, replace):
+            _exchange(staging, target)
+        else:
+            staging.rename(target)
+        _sync_folder(target.parent)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _exchange(one: Path, other: Path) -> None:
+    """Swap two folders: in one step where the system can, and never losing either."""
+    here, exchange = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
+    rename = getattr(ctypes.CDLL(None), "renameat2", None)
+    if rename and rename(here, bytes(one), here, bytes(other), exchange) == 0:
+        return
+    aside = other.rename(scratch_name(other.parent))
+    try:
+        one.rename(other)
+    finally:
+        aside.rename(one if other.exists() else other)
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

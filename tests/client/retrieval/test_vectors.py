@@ -1,0 +1,118 @@
+"""proto/vectors.json, run through real servers and the real client."""
+
+import json
+
+import grpc
+import pytest
+import vectors
+from relay import Relay, channel, stub
+from running import ROOT, Servers
+
+from pcbr.client import Client, FileInfo, ServerError, VerificationError
+from pcbr.core.errors import MalformedError
+from pcbr.core.formats.manifest import Manifest
+from pcbr.v1 import pcbr_pb2 as pb
+
+TEXT = (ROOT / "proto/vectors.json").read_text()
+VECTORS = json.loads(TEXT)
+
+
+def each(kind):
+    names = [case.get("name") or case.get("failure") for case in VECTORS[kind]]
+    return pytest.mark.parametrize("case", VECTORS[kind], ids=names)
+
+
+@pytest.fixture(scope="module")
+def real(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("vectors")
+    for name in "manifest.json", "messages", "digests", "index":
+        (folder / name).write_bytes(bytes.fromhex(VECTORS["dataset"][name.removesuffix(".json")]))
+    with Servers(folder, 1) as servers:
+        assert servers.id == VECTORS["dataset"]["id"]
+        yield servers.addresses[0]
+
+
+@pytest.fixture
+def replicas(real, enter):
+    """One real server, which relays pass off as many."""
+
+    def renamed(number):
+        def describe(description, context):
+            description.instance_id = bytes([number])
+            return description
+
+        return describe
+
+    return lambda count: [enter(Relay(real, description=renamed(n))) for n in range(count)]
+
+
+def test_the_vectors_are_current():
+    assert vectors.build() == TEXT, "run make vectors"
+
+
+def ask(address, case):
+    with channel(address) as connection:
+        call = stub(connection).Retrieve(
+            pb.RetrieveRequest.FromString(bytes.fromhex(case["request"]))
+        )
+        return b"".join(piece.data for response in call for piece in response.answers).hex()
+
+
+@each("products")
+def test_products(real, case):
+    assert ask(real, case) == case["answer"]
+
+
+@each("bad_queries")
+def test_bad_queries(real, case):
+    with pytest.raises(grpc.RpcError) as caught:
+        ask(real, case)
+    assert caught.value.code().name == case["status"]
+
+
+@each("bad_manifests")
+def test_bad_manifests(case):
+    with pytest.raises(MalformedError):
+        Manifest.parse(bytes.fromhex(case["manifest"]))
+
+
+def test_ranges_and_files(replicas, enter):
+    relays = replicas(2)
+    client = enter(Client([relay.address for relay in relays], "compact"))
+    assert list(client.files()) == [FileInfo(**file) for file in VECTORS["dataset"]["files"]]
+    for case in VECTORS["ranges"]:
+        assert client.read(case["offset"], case["length"]).hex() == case["result"]
+        one, other = (relay.requests[-1].queries[0].selection.digits[0] for relay in relays)
+        assert one ^ other == (1 << case["count"]) - 1 << case["start"]
+
+
+@pytest.fixture
+def replay(replicas, enter, monkeypatch):
+    def run(case, replaced):
+        monkeypatch.setattr(
+            "pcbr.client.retrieval.exchange.Randomness",
+            lambda: vectors.Scripted(case["randomness"]),
+        )
+        monkeypatch.setattr("pcbr.client.network.roster.teams", lambda servers, fewest: [])
+        relays = replicas(len(case["servers"]))
+        for number, (relay, server) in enumerate(zip(relays, case["servers"], strict=True)):
+            responses = map(bytes.fromhex, replaced.get(number, server["responses"]))
+            relay.answers = lambda *_, sent=responses: map(pb.RetrieveResponse.FromString, sent)
+        client = enter(Client([relay.address for relay in relays], case["scheme"]))
+        result = client.retrieve(case["start"], case["count"]).hex()
+        return result, [relay.requests[0].SerializeToString().hex() for relay in relays]
+
+    return run
+
+
+@each("retrievals")
+def test_retrievals(real, replay, case):
+    assert replay(case, {}) == (case["result"], [server["request"] for server in case["servers"]])
+    assert all(ask(real, server) == server["answer"] for server in case["servers"])
+
+
+@each("bad_answers")
+def test_bad_answers(replay, case):
+    (retrieval,) = [each for each in VECTORS["retrievals"] if each["name"] == case["retrieval"]]
+    with pytest.raises({"protocol": ServerError, "verification": VerificationError}[case["error"]]):
+        replay(retrieval, {case["server"]: case["responses"]})

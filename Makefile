@@ -4,6 +4,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard gpu_kernels/c/*)
 PACKAGES := core disk gpu_kernels services client cli
+READING := -p pcbr.client -m pcbr.cli.main $(addprefix -m pcbr.cli.commands.,get ls info gateway)
 PROTO_OUT ?= proto
 
 .PHONY: install demo test test-extended test-typescript test-gpu soak fuzz check typing format proto vectors bench clean
@@ -20,6 +21,9 @@ check: .venv/.dev typing
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p pcbr
+	@for platform in win32 darwin; do \
+	  $(BIN)/mypy --platform $$platform --cache-dir .mypy_cache/$$platform $(READING) || exit; \
+	done
 	$(BIN)/buf lint proto
 	$(BIN)/buf format --diff --exit-code proto
 	$(BIN)/buf breaking proto --against proto/baseline.json

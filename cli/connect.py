@@ -1,55 +1,46 @@
-"""The options of every command that talks to servers. They override those of a config file."""
+"""The options of every command that talks to servers. `Client.from_config` adds what they omit."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from pcbr.cli import options
-from pcbr.client.config import resolve
-from pcbr.client.network.connection import DEFAULT_TIMEOUT, Connection
-from pcbr.client.network.servers import Server
-from pcbr.client.retrieval.session import Session
-from pcbr.core.errors import UsageError
+from pcbr.client import Client
 from pcbr.core.schemes.choice import SCHEME_NAMES
+
+_PASSED_ON = "scheme", "dataset", "tls", "pin", "cert", "key", "insecure", "timeout"
 
 
 def configure(parser: ArgumentParser) -> None:
-    setting = partial(options.setting, parser)
-    repeated = partial(parser.add_argument, action="append", default=[])
+    add = parser.add_argument
+    repeated = partial(add, action="append")
+    switch = partial(add, action="store_true", default=None)
     file: dict[str, Any] = {"type": options.path, "metavar": "FILE"}
     repeated("-s", "--server", metavar="HOST:PORT", help="give two or more [PCBR_SERVERS]")
-    setting("--config", "a TOML file of servers, trust and these options", **file)
-    setting("--scheme", "default: auto", **options.one_of(SCHEME_NAMES))
-    setting("--dataset", "accept only the dataset with this id", metavar="ID")
-    setting("--tls", "use TLS, trusting the public authorities", action="store_true")
+    add("--config", help="a TOML file of servers, trust and these options [PCBR_CONFIG]", **file)
+    add("--scheme", help="default: auto [PCBR_SCHEME]", **options.one_of(SCHEME_NAMES))
+    add("--dataset", help="accept only the dataset with this id [PCBR_DATASET]", metavar="ID")
+    switch("--tls", help="use TLS, trusting the public authorities [PCBR_TLS]")
     repeated("--ca", help="use TLS and trust this authority; one for all, or one each", **file)
     repeated("--pin", help="use TLS and trust the server's own certificate; one each", **file)
-    setting("--cert", "the client's certificate, for mutual TLS", **file)
-    setting("--key", "its private key", **file)
-    setting("--insecure", "allow plaintext off loopback", action="store_true")
-    patience = f"how long a server may take over each MiB; default: {DEFAULT_TIMEOUT:.0f}"
-    setting("--timeout", patience, type=options.seconds, metavar="SECONDS")
+    add("--cert", help="the client's certificate, for mutual TLS [PCBR_CERT]", **file)
+    add("--key", help="its private key [PCBR_KEY]", **file)
+    switch("--insecure", help="allow plaintext off loopback [PCBR_INSECURE]")
+    add(
+        "--timeout",
+        help="how long a server may take over each MiB; default: 60 [PCBR_TIMEOUT]",
+        type=options.seconds,
+        metavar="SECONDS",
+    )
 
 
-@contextmanager
-def session(arguments: Namespace) -> Iterator[Session]:
-    given = {name: vars(arguments)[name] for name in ("scheme", "dataset", "timeout")}
-    given["insecure"] = arguments.insecure or None
-    settings = resolve(arguments.config, ",".join(arguments.server), given)
-    settings["servers"] = _with_trust(settings["servers"], arguments)
-    with closing(Connection(**settings)) as connection:
-        yield Session(connection)
-
-
-def _with_trust(servers: list[Server], arguments: Namespace) -> list[Server]:
-    authorities = arguments.ca * len(servers) if len(arguments.ca) == 1 else arguments.ca
-    for flag, files in ("ca", authorities), ("pin", arguments.pin):
-        if files and len(files) != len(servers):
-            raise UsageError(f"give --{flag} once for each of the {len(servers)} servers, in order")
-        for number, file in enumerate(files):
-            servers[number] = replace(servers[number], **{flag: file})
-    for_all = {name: value for name in ("tls", "cert", "key") if (value := vars(arguments)[name])}
-    return [replace(server, **for_all) for server in servers]
+def client(arguments: Namespace, **more: Any) -> Client:
+    authorities = arguments.ca or []
+    return Client.from_config(
+        arguments.config,
+        environment=True,
+        servers=",".join(arguments.server or []) or None,
+        ca=authorities[0] if len(authorities) == 1 else authorities,
+        **{name: vars(arguments)[name] for name in _PASSED_ON},
+        **more,
+    )

@@ -3,7 +3,8 @@
 import io
 import logging
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NoReturn
 
 from tqdm import tqdm
@@ -36,7 +37,7 @@ def listening(address: Address) -> None:
 
 
 def say(text: str) -> None:
-    print(printable(text), file=sys.stderr)
+    tqdm.write(printable(text), file=sys.stderr)  # above a progress bar, if one is showing
 
 
 def table(rows: Iterable[Sequence[str]], align: str = "") -> str:
@@ -45,6 +46,18 @@ def table(rows: Iterable[Sequence[str]], align: str = "") -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     sides = align.ljust(len(widths), "<")
     return "\n".join("  ".join(map("{:{}{}}".format, row, sides, widths)).rstrip() for row in cells)
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A callback that takes the bytes done and their total."""
+    with progress_bar(label) as bar:
+
+        def show(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield show
 
 
 def progress_bar(label: str, total: int | None = None) -> "tqdm[NoReturn]":

@@ -26,6 +26,10 @@ COMMANDS = {
     "plan": "compare what the schemes would cost",
     "explain": "print the paper's query tables for a small case",
 }
+_BROKEN_PIPE = 141  # the status that a shell gives for SIGPIPE
+_ENDINGS = [signal.SIGTERM]
+if sys.platform != "win32":
+    _ENDINGS.append(signal.SIGHUP)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,7 +63,7 @@ def _terminate(number: int, frame: object) -> NoReturn:
 def main() -> int:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its own logs repeat our errors, at length
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy would start a thread per core
-    for number in signal.SIGTERM, signal.SIGHUP:  # unwind, so that nothing is left behind
+    for number in _ENDINGS:  # unwind, so that nothing is left behind
         if signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, _terminate)
     display.set_up()
@@ -70,7 +74,7 @@ def main() -> int:
         return 2 if isinstance(error, UsageError) else 1
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
+        return _BROKEN_PIPE
     except OSError as error:
         display.say(f"pcbr: {error.filename or 'input or output failed'}: {error.strerror}")
         return 1

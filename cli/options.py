@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from pcbr.core.errors import UsageError
-from pcbr.core.text import Address, parse_size
+from pcbr.core.text import Address, parse_seconds, parse_size, parse_switch
 
 _T = TypeVar("_T")
 
@@ -26,6 +26,7 @@ def typed(parse: Callable[[str], _T]) -> Callable[[str], _T]:
 
 
 size = typed(parse_size)
+seconds = typed(parse_seconds)
 address = typed(Address.parse)
 
 
@@ -53,12 +54,6 @@ def threads(text: str) -> int:
     return value
 
 
-def seconds(text: str) -> float:
-    if not (match := re.fullmatch(r"([0-9]*\.?[0-9]+) *(ms|s|sec|m|min)?", text.strip().lower())):
-        raise ArgumentTypeError(f"{text!r} is not a positive number of seconds, like 30 or 2min")
-    return float(match[1]) * {"ms": 0.001, "m": 60, "min": 60}.get(match[2], 1)
-
-
 def devices(text: str) -> tuple[int, ...] | None:
     if text.strip().lower() == "all":
         return None
@@ -83,12 +78,9 @@ def setting(parser: ArgumentParser, flag: str, help: str, **details: Any) -> Non
     """An option whose default comes from the environment: --some-flag from PCBR_SOME_FLAG."""
     variable = "PCBR_" + flag.removeprefix("--").replace("-", "_").upper()
     if value := os.environ.get(variable, "").strip():
-        switch = details.get("action") == "store_true"
-        details["default"] = _switch(variable, value) if switch else value
+        try:
+            switch = details.get("action") == "store_true"
+            details["default"] = parse_switch(value) if switch else value
+        except UsageError as error:
+            raise UsageError(f"{variable}: {error}") from None
     parser.add_argument(flag, help=f"{help} [{variable}]", **details)
-
-
-def _switch(variable: str, value: str) -> bool:
-    if value.lower() not in ("1", "true", "yes", "on", "0", "false", "no", "off"):
-        raise UsageError(f"{variable} must be 1 or 0, not {value!r}")
-    return value.lower() in ("1", "true", "yes", "on")

@@ -4,7 +4,9 @@ The names in `__all__` are pcbr's whole public Python API.
 """
 
 from pcbr.client.client import Client, DatasetInfo
+from pcbr.client.files.windows import Windows
 from pcbr.client.network.servers import Server
+from pcbr.client.retrieval.traffic import Traffic
 from pcbr.core.errors import (
     DatasetError,
     NoSuchFileError,
@@ -13,17 +15,20 @@ from pcbr.core.errors import (
     UsageError,
     VerificationError,
 )
-from pcbr.core.formats.index import FileInfo
+from pcbr.core.formats.index import FileInfo, FolderInfo
 
 __all__ = [
     "Client",
     "DatasetError",
     "DatasetInfo",
     "FileInfo",
+    "FolderInfo",
     "NoSuchFileError",
     "PcbrError",
     "Server",
     "ServerError",
+    "Traffic",
     "UsageError",
     "VerificationError",
+    "Windows",
 ]

@@ -1,19 +1,27 @@
 """The public face of the client."""
 
 import io
-from collections.abc import Iterable, Iterator
+from array import array
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from math import inf
+from typing import Any, Self
 
-from pcbr.client.config import read_config
+from pcbr.client.files.download import write_spans
 from pcbr.client.files.file import BUFFER_BYTES, RawFile
-from pcbr.client.files.names import Name, find, whole_file
+from pcbr.client.files.names import Name, Names
+from pcbr.client.files.output import Destination, inside_folder, open_output
 from pcbr.client.files.windows import Windows
-from pcbr.client.network.connection import DEFAULT_TIMEOUT, Connection
+from pcbr.client.network.roster import Roster
 from pcbr.client.network.servers import Server, StrPath
-from pcbr.client.retrieval.session import Session
-from pcbr.core.formats.index import FileInfo
-from pcbr.core.geometry import whole_number
+from pcbr.client.retrieval.traffic import Meter, Traffic
+from pcbr.client.retrieval.version import Version
+from pcbr.client.settings import resolve
+from pcbr.core.errors import UsageError
+from pcbr.core.formats.index import FileInfo, FolderInfo
+from pcbr.core.formats.manifest import parse_dataset_id
+from pcbr.core.geometry import Span, whole_number
+from pcbr.core.schemes.choice import check_scheme_name
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,7 @@ class Client:
         dataset: a dataset id to insist on. By default, the newest that the servers share.
         insecure: allow plaintext off loopback.
         timeout: how many seconds a server may take over each MiB of an answer.
+        window: the default for `open` and `windows`.
     """
 
     def __init__(
@@ -46,82 +55,193 @@ class Client:
         *,
         dataset: str | None = None,
         insecure: bool = False,
-        timeout: float = DEFAULT_TIMEOUT,
+        timeout: float = 60.0,
+        window: int | None = None,
     ) -> None:
-        self._connection = Connection(servers, scheme, dataset, insecure, timeout)
+        if isinstance(servers, str | Server):
+            raise UsageError("give the servers as a list, like ['host-a:7001', 'host-b:7001']")
+        check_scheme_name(scheme)
+        if not (isinstance(timeout, int | float) and 0 < timeout < inf):
+            raise UsageError("the timeout must be a positive number of seconds")
+        self._scheme, self._window, self._meter = scheme, window, Meter()
+        self._pinned = None if dataset is None else parse_dataset_id(dataset)
+        listed = [each if isinstance(each, Server) else Server(each) for each in servers]
+        # Dropping a server would weaken what `shares` promises about collusion.
+        self._roster = Roster(listed, len(listed) if scheme == "shares" else 2, insecure, timeout)
+        self._is_snapshot = False
         try:
-            self._session = Session(self._connection)
+            self.refresh()
         except BaseException:
             self.close()
             raise
 
     @classmethod
-    def from_config(cls, path: StrPath) -> Self:
-        """A client with the arguments in a TOML file."""
-        return cls(**read_config(path))
+    def from_config(
+        cls, path: StrPath | None = None, *, environment: bool = False, **overrides: Any
+    ) -> Self:
+        """A client with the arguments in a TOML file.
+
+        Overrides that are not None win over the file. They are `Client`'s arguments, and `Server`'s
+        `tls`, `ca`, `pin`, `cert` and `key`, for all servers or as a list with one for each. With
+        `environment`, the commands' PCBR_ variables stand between the two.
+        """
+        return cls(**resolve(path, environment, overrides))
+
+    @property
+    def _version(self) -> Version:
+        return self._names.version
 
     @property
     def info(self) -> DatasetInfo:
-        manifest = self._session.manifest
+        manifest = self._version.manifest
         geometry = manifest.geometry
         return DatasetInfo(
             manifest.id, geometry.data_bytes, geometry.message_bytes, geometry.messages
         )
 
+    @property
+    def servers(self) -> list[str]:
+        """The addresses of the servers in use, without those that have been left out."""
+        return [replica.name for replica in self._roster.team(self._version.manifest.id)]
+
+    @property
+    def traffic(self) -> Traffic:
+        """The bytes that this client and its snapshots have moved."""
+        return self._meter.read()
+
     def retrieve(self, start: int, count: int) -> bytes:
         """`count` messages from `start`, the dataset's last without padding. Hides `start`."""
-        session = self._session
-        return session.fetch([session.geometry.block(start, count)])[0]
+        version = self._version
+        return version.fetch([version.geometry.block(start, count)])[0]
 
     def retrieve_many(self, starts: Iterable[int], count: int) -> list[bytes]:
         """`retrieve` for each start, in batches. Every start is checked before any is sent."""
-        session, count = self._session, whole_number(count, "count")
-        session.geometry.check_block_length(count)
-        spans = [session.geometry.block(start, count) for start in starts]
-        return list(session.fetch_many(spans))
+        version = self._version
+        return list(version.fetch_many(list(_blocks(version, starts, count))))
 
     def iter_many(self, starts: Iterable[int], count: int) -> Iterator[bytes]:
         """`retrieve_many` in bounded memory. It takes up to three batches of starts ahead."""
-        session, count = self._session, whole_number(count, "count")
-        session.geometry.check_block_length(count)
-        return session.fetch_many(session.geometry.block(start, count) for start in starts)
+        version = self._version
+        return version.fetch_many(_blocks(version, starts, count))
 
     def read(self, offset: int, length: int) -> bytes:
         """data[offset:offset + length]. Hides `offset`, even at or past the end of the data."""
-        session = self._session
-        return session.fetch([session.geometry.byte_range(offset, length)])[0]
+        version = self._version
+        return version.fetch([version.geometry.byte_range(offset, length)])[0]
 
-    def files(self) -> Iterator[FileInfo]:
-        """The dataset's files, in the bytewise order of their names."""
-        return iter(self._session.index)
+    def read_many(self, offsets: Iterable[int], length: int) -> list[bytes]:
+        """`read` for each offset, in batches. Every offset is checked before any is sent."""
+        version = self._version
+        return list(version.fetch_many([version.geometry.byte_range(at, length) for at in offsets]))
+
+    def files(self, folder: Name = "") -> Iterator[FileInfo]:
+        """All files below a folder, in the bytewise order of their names."""
+        names = self._names
+        index = names.version.index
+        return map(index.__getitem__, index.below(names.folder(folder)))
+
+    def children(self, folder: Name = "") -> Iterator[FileInfo | FolderInfo]:
+        """The files and the folders that lie directly in a folder."""
+        names = self._names
+        return names.version.index.children(names.folder(folder))
+
+    def stat(self, name: Name) -> FileInfo | FolderInfo:
+        """The file or the folder of that name."""
+        return self._names.find(name)
+
+    def size_classes(self) -> dict[int, int]:
+        """For each size class that holds files, its greatest size and how many files it holds."""
+        return dict(self._names.size_classes)
 
     def read_file(self, name: Name, *, size_class: bool = False) -> bytes:
         """A whole file, by a retrieval as long as the dataset's largest file.
 
         With `size_class` it is only as long as the next power of two, which the servers learn.
         """
-        session = self._session
-        span = whole_file(session.geometry, session.index, find(session.index, name), size_class)
-        return b"".join(session.stream([span], None))
+        self.download(buffer := io.BytesIO(), name, size_class=size_class)
+        return buffer.getvalue()
+
+    def download(
+        self,
+        to: Destination,
+        name: Name | None = None,
+        *,
+        size_class: bool = False,
+        offset: int | None = None,
+        length: int | None = None,
+        starts: Iterable[int] | None = None,
+        count: int | None = None,
+        progress: Callable[[int, int], object] | None = None,
+        found: Callable[[FileInfo], object] | None = None,
+        close: bool = False,
+    ) -> int:
+        """Write a file, a range or blocks of any size in bounded memory, and return the size.
+
+        Args:
+            to: a binary stream, or a path, which appears whole or not at all. With `name` it may
+                be a folder, and the file gets the last part of its name there.
+            name: a file, as for `read_file`. Or give `offset` and `length` as for `read`, or
+                `starts` and `count` as for `retrieve_many`.
+            progress: called with the bytes of the blocks that have arrived, and their total.
+            found: called with the file, before it is retrieved.
+            close: close the client before writing, so that its last act shows nothing of the size.
+        """
+        names = self._names
+        version, given = names.version, [each is not None for each in (name, offset, starts)]
+        if sum(given) != 1 or given[1:] != [length is not None, count is not None]:
+            raise UsageError("give a name, or an offset and a length, or starts and a count")
+        spans: Iterable[Span]
+        if name is not None:
+            file = names.file(name)
+            to, spans, total = inside_folder(to, file.name), [names.whole_file(file, size_class)], 1
+            if found:
+                found(file)
+        elif starts is not None:
+            checked = array("Q", (span.start for span in _blocks(version, starts, count or 0)))
+            spans, total = _blocks(version, checked, count or 0), len(checked)
+        else:
+            spans, total = [version.geometry.byte_range(offset or 0, length or 0)], 1
+        arrived = self.close if close else lambda: None
+        try:
+            with open_output(to) as output:
+                return write_spans(version, spans, total, output, progress, arrived)
+        finally:
+            arrived()
 
     def open(self, name: Name, *, window: int | None = None) -> io.BufferedReader:
         """A seekable binary file that fetches `window` bytes at a time, whatever is read.
 
         The servers learn how many windows are fetched, and when.
         """
-        session = self._session
-        raw = RawFile(Windows(session, window), find(session.index, name))
+        held = self.snapshot()
+        raw = RawFile(held.windows(window), held._names.file(name))
         return io.BufferedReader(raw, BUFFER_BYTES)
+
+    def windows(self, window: int | None = None) -> Windows:
+        """What `open` reads through, for a program that serves ranges of many files."""
+        return Windows(self._version, self._window if window is None else window)
+
+    def snapshot(self) -> Self:
+        """A client on the same connections that keeps this version when this one is refreshed."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _is_snapshot=True)
+        return other
 
     def refresh(self) -> None:
         """Move to the newest version that the servers share. Open files keep the one they have."""
-        self._session = Session(self._connection)
+        self._names = Names(Version(self._roster, self._meter, self._scheme, self._pinned))
 
     def close(self) -> None:
-        self._connection.close()
+        if not self._is_snapshot:
+            self._roster.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _blocks(version: Version, starts: Iterable[int], count: int) -> Iterator[Span]:
+    version.geometry.check_block_length(whole_number(count, "count"))
+    return (version.geometry.block(start, count) for start in starts)

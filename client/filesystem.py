@@ -1,20 +1,15 @@
 """The read-only fsspec filesystem `pcbr://`, which fsspec finds by its entry point."""
 
 import errno
+import os
 from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Any, NoReturn
 
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 
-from pcbr.client.config import resolve
-from pcbr.client.files import names
-from pcbr.client.files.windows import Windows
-from pcbr.client.network.connection import Connection
-from pcbr.client.network.servers import Server, StrPath
-from pcbr.client.retrieval.session import Session
-from pcbr.core.errors import UsageError
-from pcbr.core.formats.index import FileInfo, name_to_bytes
+from pcbr.client import Client, FileInfo, FolderInfo, Server, UsageError, Windows
+from pcbr.core.formats.manifest import file_tag
 
 _Bounds = int | list[int | None] | None
 
@@ -27,9 +22,9 @@ def _read_only(*arguments: object, **options: object) -> NoReturn:
     raise _ReadOnlyError(errno.EROFS, "a pcbr dataset is read-only")
 
 
-def _entry(item: FileInfo | str) -> dict[str, Any]:
-    if isinstance(item, str):
-        return {"name": item, "size": 0, "type": "directory"}
+def _entry(item: FileInfo | FolderInfo) -> dict[str, Any]:
+    if isinstance(item, FolderInfo):
+        return {"name": item.name, "size": 0, "type": "directory"}
     return {"name": item.name, "size": item.size, "type": "file"}
 
 
@@ -42,7 +37,7 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
         self,
         servers: Iterable[str | Server] | None = None,
         *,
-        config: StrPath | None = None,
+        config: str | os.PathLike[str] | None = None,
         scheme: str | None = None,
         dataset: str | None = None,
         insecure: bool | None = None,
@@ -54,25 +49,20 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if unknown := options.keys() - {"use_listings_cache", "listings_expiry_time", "max_paths"}:
             raise UsageError(f"pcbr:// has no option {min(unknown)!r}; see docs/files.md")
         given = {"scheme": scheme, "dataset": dataset, "insecure": insecure, "timeout": timeout}
-        self._session = Session(Connection(**resolve(config, servers, given)))
-        self._windows = Windows(self._session, window)
+        self._client = Client.from_config(config, environment=True, servers=servers, **given)
+        self._windows = self._client.windows(window)
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
         stripped = super()._strip_protocol(path)
         return stripped.lstrip("/") if isinstance(stripped, str) else stripped
 
-    def _find(self, path: str) -> FileInfo | str:
-        """A file, or the name of a folder."""
-        name: str = self._strip_protocol(path)
-        index = self._session.index
-        if not index.find(name_to_bytes(name)) and index.below(name_to_bytes(name)):
-            return name
-        return names.find(index, name)
+    def _find(self, path: str) -> FileInfo | FolderInfo:
+        return self._client.stat(self._strip_protocol(path))
 
     def _file(self, path: str) -> FileInfo:
-        if isinstance(found := self._find(path), str):
-            raise _FolderError(errno.EISDIR, "it is a folder", found)
+        if isinstance(found := self._find(path), FolderInfo):
+            raise _FolderError(errno.EISDIR, "it is a folder", found.name)
         return found
 
     def info(self, path: str, **options: Any) -> dict[str, Any]:
@@ -80,15 +70,11 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def ls(self, path: str, detail: bool = True, **options: Any) -> list[Any]:
         found = self._find(path)
-        items = (
-            self._session.index.children(name_to_bytes(found))
-            if isinstance(found, str)
-            else [found]
-        )
+        items = self._client.children(found.name) if isinstance(found, FolderInfo) else [found]
         return [_entry(item) if detail else _entry(item)["name"] for item in items]
 
     def ukey(self, path: str) -> str:
-        return self._session.file_tag(self.info(path)["name"])
+        return file_tag(self._client.info.id, self.info(path)["name"])
 
     def checksum(self, path: str) -> int:
         return int(self.ukey(path), 16)

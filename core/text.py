@@ -1,4 +1,4 @@
-"""Sizes and addresses as people type them, and text that is safe to show."""
+"""Sizes, times and addresses as people type them, and text that is safe to show."""
 
 import codecs
 import ipaddress
@@ -27,6 +27,18 @@ def parse_size(text: str) -> int:
     if size.denominator != 1:
         raise UsageError(f"{text!r} is not a whole number of bytes; try {round(size)}")
     return int(size)
+
+
+def parse_seconds(text: str) -> float:
+    if not (match := re.fullmatch(r"([0-9]*\.?[0-9]+) *(ms|s|sec|m|min)?", text.strip().lower())):
+        raise UsageError(f"{text!r} is not a positive number of seconds, like 30 or 2min")
+    return float(match[1]) * {"ms": 0.001, "m": 60, "min": 60}.get(match[2], 1)
+
+
+def parse_switch(text: str) -> bool:
+    if (word := text.strip().lower()) not in ("1", "true", "yes", "on", "0", "false", "no", "off"):
+        raise UsageError(f"it must be 1 or 0, not {text!r}")
+    return word in ("1", "true", "yes", "on")
 
 
 def decode_text(stored: bytes) -> str:

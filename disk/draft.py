@@ -1,6 +1,7 @@
 """Files that appear whole or not at all."""
 
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 from secrets import token_hex
@@ -9,6 +10,14 @@ from typing import Self
 
 def scratch_name(folder: Path) -> Path:
     return folder / f".pcbr-{token_hex(8)}.partial"
+
+
+def _nameless(folder: Path) -> int | None:
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.stat("/proc/self/fd")  # the only way to name such a file later
+            return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
+    return None
 
 
 class Draft:
@@ -20,14 +29,13 @@ class Draft:
 
     def __init__(self, folder: Path) -> None:
         self._scratch = scratch_name(folder)
-        try:
-            os.stat("/proc/self/fd")  # the only way to name such a file later
-            descriptor = os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
-            self._named = False
-        except (AttributeError, OSError):
-            descriptor = os.open(self._scratch, os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o666)
-            self._named = True
-        self.file = os.fdopen(descriptor, "w+b")
+        nameless = _nameless(folder)
+        self._named = nameless is None
+        self.file = open(self._scratch, "x+b") if nameless is None else os.fdopen(nameless, "w+b")  # noqa: SIM115
+
+    def copy_mode(self, other: Path) -> None:
+        if sys.platform != "win32" and other.exists():
+            os.fchmod(self.file.fileno(), other.stat().st_mode & 0o777)
 
     def sync(self) -> None:
         self.file.flush()
@@ -42,6 +50,7 @@ class Draft:
                 os.link(str(self.file.fileno()), self._scratch, src_dir_fd=descriptors)
             finally:
                 os.close(descriptors)
+        self.file.close()  # Windows renames no open file
         os.replace(self._scratch, path)
 
     def __enter__(self) -> Self:

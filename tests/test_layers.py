@@ -5,6 +5,8 @@ import ast
 import pytest
 from running import ROOT
 
+import pcbr.client
+
 ALLOWED = {
     "core": set(),
     "gpu_kernels": {"core"},
@@ -14,6 +16,13 @@ ALLOWED = {
     "cli": {"core", "disk", "gpu_kernels", "services", "client"},
 }
 NOT_IN_CORE = {"asyncio", "concurrent", "grpc", "http", "socket", "threading", "urllib"}
+NOT_IN_CORE |= {"pathlib", "shutil", "ssl", "tempfile"}
+# From the ground up: each part imports only those before it. The last are the rest of the folder.
+STACKS = {
+    "client": ["network", "retrieval", "files"],
+    "services": ["datasets"],
+}
+FRONT_ENDS = "client/filesystem.py", "client/gateway/*.py", "cli/**/*.py"
 
 
 def imports(file):
@@ -36,6 +45,39 @@ def test_imports(folder):
             elif top == "pcbr":
                 assert rest[0] in ALLOWED[folder] | {folder}, file
             elif folder == "core":
-                assert top not in NOT_IN_CORE, file
+                assert top not in NOT_IN_CORE and "open(" not in file.read_text(), file
             if folder in ("core", "client"):  # what hides a block comes from the operating system
                 assert top != "random" and "np.random" not in file.read_text(), file
+
+
+def within(folder, pattern):
+    """Each file, with each path that it imports from inside `pcbr.<folder>`."""
+    files = list(ROOT.glob(pattern))
+    assert files
+    for file in files:
+        yield from ((file, path[2:]) for path in imports(file) if path[:2] == ["pcbr", folder])
+
+
+@pytest.mark.parametrize("folder", STACKS)
+def test_subfolders_import_only_what_lies_below_them(folder):
+    for height, part in enumerate(STACKS[folder], 1):
+        for file, path in within(folder, f"{folder}/{part}/*.py"):
+            assert path[0] in STACKS[folder][:height], file
+
+
+def test_schemes_and_formats_know_nothing_of_each_other():
+    for part, other in ("schemes", "formats"), ("formats", "schemes"):
+        assert not [file for file, path in within("core", f"core/{part}/*.py") if path[0] == other]
+
+
+@pytest.mark.parametrize("pattern", FRONT_ENDS)
+def test_front_ends_use_the_public_client_alone(pattern):
+    for file, path in within("client", pattern):
+        own = path[0] == "gateway" and file.parent.name == "gateway"
+        entry = path == ["gateway", "server", "Gateway"] and file.name == "gateway.py"
+        assert own or entry or (len(path) == 1 and path[0] in pcbr.client.__all__), file
+
+
+def test_no_folder_is_a_heap():
+    for folder in {file.parent for name in ALLOWED for file in (ROOT / name).rglob("__init__.py")}:
+        assert len(list(folder.glob("[!_]*.py"))) <= 13, folder

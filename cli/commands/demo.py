@@ -5,7 +5,6 @@ import secrets
 import shutil
 import sysconfig
 from argparse import ArgumentParser, Namespace
-from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter
@@ -13,29 +12,17 @@ from time import perf_counter
 import numpy as np
 
 from pcbr.cli import options
-from pcbr.cli.account import Account
 from pcbr.cli.commands.pack import describe, pack_with_progress
+from pcbr.cli.cost import cost
 from pcbr.cli.processes import local_servers
-from pcbr.client.network.connection import Connection
-from pcbr.client.retrieval.session import Session
+from pcbr.cli.tap import tapped
+from pcbr.client import Client, VerificationError
 from pcbr.core import digits as packing
-from pcbr.core.errors import VerificationError
 from pcbr.core.formats import wire
-from pcbr.core.geometry import Span
 from pcbr.core.query import SelectionQuery
 from pcbr.core.text import format_size, printable
 
 _SHOWN_MESSAGES = 64
-
-
-class _Witness(Account):
-    def __init__(self) -> None:
-        super().__init__()
-        self.requests: list[bytes] = []
-
-    def sent(self, request: bytes) -> None:
-        super().sent(request)
-        self.requests.append(request)
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -59,9 +46,13 @@ def run(arguments: Namespace) -> None:
         with local_servers(folder / "dataset", 2) as servers:
             places = " and ".join(f"{server.address} (pid {server.pid})" for server in servers)
             print(f"2. Started two servers: {places}.")
-            connection = Connection([server.address for server in servers], "compact", manifest.id)
-            with closing(connection):
-                _retrieve_and_show(Session(connection), source)
+            requests: list[bytes] = []
+            with (
+                tapped(servers[0].address, requests) as one,
+                tapped(servers[1].address, requests) as other,
+                Client([one, other], "compact", dataset=manifest.id) as client,
+            ):
+                _retrieve_and_show(client, source, requests)
     print("6. Stopped the servers and removed the dataset.")
 
 
@@ -75,16 +66,14 @@ def _copy_standard_library(target: Path) -> Path:
     return target
 
 
-def _retrieve_and_show(session: Session, source: Path) -> None:
-    largest = sorted(session.index, key=lambda file: file.size)[-20:]
+def _retrieve_and_show(client: Client, source: Path, requests: list[bytes]) -> None:
+    largest = sorted(client.files(), key=lambda file: file.size)[-20:]
     file = secrets.choice([file for file in largest if 2 * file.size >= largest[-1].size])
     length = min(file.size, 32 << 10)
     offset = secrets.randbelow(file.size - length + 1)
-    span = session.geometry.byte_range(file.offset + offset, length)
-    with closing(_Witness()) as witness:
-        began = perf_counter()
-        (data,) = session.fetch([span], witness)
-        seconds = perf_counter() - began
+    began = perf_counter()
+    data = client.read(file.offset + offset, length)
+    seconds = perf_counter() - began
     with open(source / file.name if source.is_dir() else source, "rb") as original:
         original.seek(offset)
         if original.read(length) != data:
@@ -93,12 +82,13 @@ def _retrieve_and_show(session: Session, source: Path) -> None:
         f"3. Retrieved {format_size(length)} at offset {offset:,} of {printable(file.name)} in "
         f"{seconds * 1000:.0f} ms. The bytes match the original."
     )
-    _show_queries(witness.requests, span, session.geometry.messages)
-    print(f"5. Cost: {witness.summary()}.")
+    info = client.info
+    _show_queries(requests, (file.offset + offset) // info.message_bytes, info.messages)
+    print(f"5. Cost: {cost(client)}.")
 
 
-def _show_queries(requests: list[bytes], span: Span, messages: int) -> None:
-    first = max(0, min(span.start - _SHOWN_MESSAGES // 2, messages - _SHOWN_MESSAGES))
+def _show_queries(requests: list[bytes], start: int, messages: int) -> None:
+    first = max(0, min(start - _SHOWN_MESSAGES // 2, messages - _SHOWN_MESSAGES))
     shown = slice(first, min(messages, first + _SHOWN_MESSAGES))
     print(
         "4. What each server saw: one fair coin for every message, saying whether to add it in.\n"

@@ -4,7 +4,6 @@ import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 from pcbr.cli import connect, display, options
-from pcbr.client.files.windows import Windows
 from pcbr.client.gateway.server import Gateway
 from pcbr.core.errors import UsageError
 
@@ -41,6 +40,5 @@ def run(arguments: Namespace) -> None:
     display.set_up_for_a_server()
     if not arguments.listen.is_loopback:
         raise UsageError("the gateway sees what you read; give --listen a loopback address")
-    with connect.session(arguments) as session:
-        gateway = Gateway(Windows(session, arguments.window), arguments.allow_origin)
-        gateway.run(arguments.listen, display.listening)
+    with connect.client(arguments, window=arguments.window) as client:
+        Gateway(client, arguments.allow_origin).run(arguments.listen, display.listening)

@@ -1,18 +1,15 @@
 """pcbr get"""
 
+import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable
-from contextlib import closing
+from functools import partial
+from typing import BinaryIO
 
 from pcbr.cli import connect, display, options
-from pcbr.cli.account import Account
-from pcbr.cli.output import inside_folder, open_output
+from pcbr.cli.cost import cost
 from pcbr.cli.starts import read_starts
-from pcbr.client.files import names
-from pcbr.client.retrieval.session import Session
-from pcbr.core.errors import UsageError
-from pcbr.core.formats.index import FileInfo
-from pcbr.core.geometry import Geometry, Span
+from pcbr.client import Client, FileInfo, UsageError
+from pcbr.core.geometry import Geometry
 from pcbr.core.text import format_size
 
 _WAYS = {"name"}, {"start", "count"}, {"starts", "count"}, {"offset", "length"}
@@ -39,47 +36,46 @@ def run(arguments: Namespace) -> None:
             "say what to get: NAME (with or without --size-class), --start or --starts with "
             "--count, or --offset and --length"
         )
-    with connect.session(arguments) as session:
-        output = arguments.output
-        if "name" in given:
-            file = names.find(session.index, arguments.name)
-            output = inside_folder(output, file.name)
-            spans: Iterable[Span] = [_file_span(session, file, arguments.size_class)]
-        else:
-            spans = _spans(arguments, session.geometry)
-        with open_output(output) as (out, scratch), closing(Account()) as account:
-            pieces = session.stream(spans, scratch, account)
-            first = next(pieces, b"")
-            if not arguments.starts:  # or the time until we hang up would tell how much was written
-                session.connection.close()
-            size = out.write(first) + sum(map(out.write, pieces))
-    display.say(f"got {format_size(size)}, verified: {account.summary()}")
+    output = _output(arguments.output)
+    with connect.client(arguments) as client, display.progress("retrieving") as progress:
+        geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
+        starts = None if arguments.start is None else [arguments.start]
+        size = client.download(
+            output,
+            arguments.name,
+            size_class=arguments.size_class,
+            offset=arguments.offset,
+            length=arguments.length,
+            starts=read_starts(arguments.starts, geometry, arguments.count)
+            if arguments.starts
+            else starts,
+            count=arguments.count,
+            progress=progress,
+            found=partial(_advise, client, geometry, arguments.size_class),
+            close=True,
+        )
+    display.say(f"got {format_size(size)}, verified: {cost(client)}")
 
 
-def _spans(arguments: Namespace, geometry: Geometry) -> Iterable[Span]:
-    if arguments.starts:
-        starts = read_starts(arguments.starts, geometry, arguments.count)
-        return (geometry.block(start, arguments.count) for start in starts)
-    if arguments.count:
-        return [geometry.block(arguments.start, arguments.count)]
-    return [geometry.byte_range(arguments.offset, arguments.length)]
+def _output(output: str | None) -> str | BinaryIO:
+    if output is None and sys.stdout.isatty():
+        raise UsageError("the data would go to the terminal; add -o FILE or a pipe, or use -o -")
+    return sys.stdout.buffer if output is None or output in ("-", "/dev/stdout") else output
 
 
-def _file_span(session: Session, file: FileInfo, size_class: bool) -> Span:
-    geometry, index = session.geometry, session.index
-    padded, classed = (names.whole_file(geometry, index, file, each) for each in (False, True))
-    peers = names.class_size(geometry, index, file)
-    company = f"its size class holds {peers:,} of the {len(index):,} files"
-    if size_class and peers == 1:
+def _advise(client: Client, geometry: Geometry, size_class: bool, file: FileInfo) -> None:
+    classes = client.size_classes()
+    own = min(largest for largest in classes if largest >= file.size)
+    full, short = (
+        geometry.block_length_for(size) * geometry.message_bytes for size in (max(classes), own)
+    )
+    company = f"its size class holds {classes[own]:,} of the {sum(classes.values()):,} files"
+    if size_class and classes[own] == 1:
         display.say("warning: this file is alone in its size class, so the servers can tell which")
     elif size_class:
         display.say(company)
-    elif padded.block_length >= _FAR_MORE * classed.block_length:
-        full, short = (
-            format_size(s.block_length * geometry.message_bytes) for s in (padded, classed)
-        )
+    elif full >= _FAR_MORE * short:
         display.say(
-            f"to hide its size this retrieves {full}, as for the largest file; --size-class would "
-            f"retrieve {short}, but {company}"
+            f"to hide its size this retrieves {format_size(full)}, as for the largest file; "
+            f"--size-class would retrieve {format_size(short)}, but {company}"
         )
-    return classed if size_class else padded

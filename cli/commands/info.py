@@ -11,14 +11,14 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    with connect.session(arguments) as session:
-        geometry = session.geometry
+    with connect.client(arguments) as client:
+        info = client.info
         rows = [
-            ("dataset", session.manifest.id),
-            ("size", f"{geometry.data_bytes} ({format_size(geometry.data_bytes)})"),
-            ("messages", str(geometry.messages)),
-            ("message size", f"{geometry.message_bytes} ({format_size(geometry.message_bytes)})"),
-            ("files", str(len(session.index))),
-            *(("server", replica.name) for replica in session.roster.team),
+            ("dataset", info.id),
+            ("size", f"{info.data_bytes} ({format_size(info.data_bytes)})"),
+            ("messages", str(info.messages)),
+            ("message size", f"{info.message_bytes} ({format_size(info.message_bytes)})"),
+            ("files", str(sum(client.size_classes().values()))),
+            *(("server", address) for address in client.servers),
         ]
     print(display.table(rows))

@@ -12,7 +12,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    with connect.session(arguments) as session:
-        index = session.index
-    width = len(str(index.largest))
-    sys.stdout.writelines(f"{file.size:>{width}}  {printable(file.name)}\n" for file in index)
+    with connect.client(arguments) as client:
+        files = client.files()
+        width = len(str(max(client.size_classes())))
+    sys.stdout.writelines(f"{file.size:>{width}}  {printable(file.name)}\n" for file in files)

@@ -41,10 +41,5 @@ def describe(geometry: Geometry) -> str:
 def pack_with_progress(
     source: Path, output: Path, message_bytes: int | None = None, replace: bool = False
 ) -> Manifest:
-    with display.progress_bar("packing") as bar:
-
-        def progress(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
+    with display.progress("packing") as progress:
         return pack(source, output, message_bytes, replace, progress)

@@ -2,11 +2,15 @@
 
 import os
 import unicodedata
+from collections import Counter
 from collections.abc import Callable
+from functools import cached_property
+from pathlib import PurePath
 
+from pcbr.client.retrieval.version import Version
 from pcbr.core.errors import NoSuchFileError, UsageError
-from pcbr.core.formats.index import FileInfo, Index, name_to_bytes, name_to_text
-from pcbr.core.geometry import Geometry, Span
+from pcbr.core.formats.index import Entry, FileInfo, FolderInfo, name_to_bytes, name_to_text
+from pcbr.core.geometry import Span
 from pcbr.core.text import printable
 
 Name = str | bytes | os.PathLike[str]
@@ -17,34 +21,68 @@ _SPELLINGS: list[Callable[[str], str]] = [
 ]
 
 
-def find(index: Index, name: Name) -> FileInfo:
-    """The exact name, or else the only one that is spelt the same."""
-    path = os.fspath(name)
+class Names:
+    """The files and folders of one version of a dataset."""
+
+    def __init__(self, version: Version) -> None:
+        self.version = version
+
+    def find(self, name: Name) -> Entry:
+        """The exact name, or else the only file that is spelt the same."""
+        text, index = _as_text(name), self.version.index
+        stored = name_to_bytes(text)
+        if entry := index.find(stored) or index.folder(stored.removesuffix(b"/")):
+            return entry
+        for spell in _SPELLINGS if not text.isascii() or "\\" in text else []:
+            wanted = spell(text)
+            matches = [file for file in index if spell(file.name) == wanted]
+            if len(matches) == 1:
+                return matches[0]
+            if matches:
+                raise UsageError(
+                    f"several files look like '{printable(text)}'; give its exact bytes"
+                )
+        raise _missing("file", text)
+
+    def file(self, name: Name) -> FileInfo:
+        if isinstance(entry := self.find(name), FolderInfo):
+            raise _missing("file", _as_text(name))
+        return entry
+
+    def folder(self, name: Name) -> bytes:
+        """Its name as the index has it."""
+        stored = name_to_bytes(text := _as_text(name)).removesuffix(b"/")
+        if not self.version.index.below(stored):
+            raise _missing("folder", text)
+        return stored
+
+    def whole_file(self, file: FileInfo, size_class: bool) -> Span:
+        """As long as the largest file, or as the next power of two if that is shorter."""
+        disguise = self.version.index.largest
+        if size_class:
+            disguise = min(disguise, 1 << _power(file.size))
+        return self.version.geometry.byte_range(file.offset, file.size, disguise)
+
+    @cached_property
+    def size_classes(self) -> dict[int, int]:
+        """Powers of two that give one block length are one class: no server can tell them apart."""
+        index, geometry = self.version.index, self.version.geometry
+        classes: dict[int, tuple[int, int]] = {}
+        for power, files in sorted(Counter(map(_power, index.sizes())).items()):
+            length = geometry.block_length_for(largest := min(index.largest, 1 << power))
+            classes[length] = largest, files + classes.get(length, (0, 0))[1]
+        return dict(classes.values())
+
+
+def _power(size: int) -> int:
+    return max(0, size - 1).bit_length()
+
+
+def _as_text(name: Name) -> str:
+    path = name.as_posix() if isinstance(name, PurePath) else os.fspath(name)
     text = name_to_text(path) if isinstance(path, bytes) else path
-    text = text.removeprefix("./").removeprefix("/")
-    if file := index.find(name_to_bytes(text)):
-        return file
-    for spell in _SPELLINGS if not text.isascii() or "\\" in text else []:
-        wanted = spell(text)
-        matches = [file for file in index if spell(file.name) == wanted]
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            raise UsageError(f"several files look like '{printable(text)}'; give its exact bytes")
-    raise NoSuchFileError(f"the dataset has no file '{printable(text)}'; `pcbr ls` lists them")
+    return text.removeprefix("./").removeprefix("/")
 
 
-def whole_file(geometry: Geometry, index: Index, file: FileInfo, size_class: bool) -> Span:
-    """As long as the largest file, or as the next power of two if that is shorter."""
-    disguise = index.largest
-    if size_class:
-        disguise = min(disguise, 1 << max(0, file.size - 1).bit_length())
-    return geometry.byte_range(file.offset, file.size, disguise)
-
-
-def class_size(geometry: Geometry, index: Index, file: FileInfo) -> int:
-    """How many files a server cannot tell from this one, when all are read by size class."""
-    own = whole_file(geometry, index, file, True).block_length
-    lengths = (min(index.largest, 1 << power) for power in range(64))
-    alike = [geometry.block_length_for(length) == own for length in lengths]
-    return sum(alike[max(0, size - 1).bit_length()] for size in index.sizes())
+def _missing(kind: str, text: str) -> NoSuchFileError:
+    return NoSuchFileError(f"the dataset has no {kind} '{printable(text)}'; `pcbr ls` lists them")

@@ -1,10 +1,12 @@
 """The gateway's index pages and content types."""
 
 import mimetypes
+from collections.abc import Sequence
 from html import escape
 from urllib.parse import quote
 
-from pcbr.core.formats.index import Index, name_to_bytes
+from pcbr.client import FileInfo
+from pcbr.core.formats.index import name_to_bytes
 from pcbr.core.text import format_size, printable
 
 PAGE_FILES = 5000
@@ -18,11 +20,11 @@ def content_type(name: str) -> str:
     return guessed if dot and guessed else "application/octet-stream"
 
 
-def index_page(index: Index, files: range, page: int) -> str:
+def index_page(files: Sequence[FileInfo], page: int) -> str:
     items = [
         f'<li><a href="/{quote(name_to_bytes(file.name))}">{escape(printable(file.name))}</a> '
         f"{format_size(file.size)}"
-        for file in map(index.__getitem__, files[page * PAGE_FILES :][:PAGE_FILES])
+        for file in files[page * PAGE_FILES :][:PAGE_FILES]
     ]
     more = f'<a href="?page={page + 1}">more</a>' if (page + 1) * PAGE_FILES < len(files) else ""
     head = '<!doctype html><html lang="en"><meta charset="utf-8"><title>pcbr</title>'

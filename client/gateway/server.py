@@ -7,6 +7,7 @@ answers only this machine's own programs and pages.
 import asyncio
 import logging
 import signal
+import sys
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from secrets import token_hex
@@ -14,12 +15,10 @@ from urllib.parse import unquote_to_bytes
 
 from aiohttp import web
 
-from pcbr.client.files import names
-from pcbr.client.files.windows import Windows
+from pcbr.client import Client, FileInfo, FolderInfo, PcbrError, UsageError, Windows
 from pcbr.client.gateway import http_rules, pages
-from pcbr.client.retrieval.session import Session
-from pcbr.core.errors import PcbrError, UsageError
-from pcbr.core.formats.index import FileInfo, name_to_bytes
+from pcbr.core.formats.index import name_to_bytes
+from pcbr.core.formats.manifest import file_tag
 from pcbr.core.text import Address
 
 _HEADERS = {
@@ -36,20 +35,30 @@ log = logging.getLogger("pcbr.gateway")
 _silent = logging.Logger("aiohttp", logging.CRITICAL)  # its errors quote the request
 
 
+class _View:
+    """One version of the dataset, which a request keeps to its end."""
+
+    def __init__(self, client: Client, window: int | None) -> None:
+        self.client = client.snapshot()
+        self.windows: Windows = self.client.windows(window)
+        self.files = sum(self.client.size_classes().values())
+
+
 class Gateway:
-    def __init__(self, windows: Windows, allowed_origins: Collection[str]) -> None:
-        self._windows, self._allowed = windows, allowed_origins
+    def __init__(self, client: Client, allowed_origins: Collection[str]) -> None:
+        self._client, self._allowed = client, allowed_origins
+        self._view = _View(client, None)
 
     def run(self, address: Address, ready: Callable[[Address], object]) -> None:
         """Serve until SIGTERM or SIGINT. SIGHUP moves to the newest version of the dataset."""
-        len(self._windows.session.index)  # fetched now, and not on the event loop
         asyncio.run(self._run(address, ready))
 
     async def _run(self, address: Address, ready: Callable[[Address], object]) -> None:
         stop, loop = asyncio.Event(), asyncio.get_running_loop()
-        loop.add_signal_handler(signal.SIGHUP, loop.run_in_executor, None, self._refresh)
-        for number in signal.SIGTERM, signal.SIGINT:
-            loop.add_signal_handler(number, stop.set)
+        if sys.platform != "win32":  # there, Ctrl-C cancels this task instead
+            loop.add_signal_handler(signal.SIGHUP, loop.run_in_executor, None, self._refresh)
+            for number in signal.SIGTERM, signal.SIGINT:
+                loop.add_signal_handler(number, stop.set)
         server = web.Server(self._handle, access_log=None, logger=_silent)
         await (runner := web.ServerRunner(server, shutdown_timeout=1)).setup()
         try:
@@ -57,15 +66,17 @@ class Gateway:
         except OSError as error:
             raise address.cannot_listen(error) from None
         ready(Address(address.host, runner.addresses[0][1]))
-        await stop.wait()
-        await runner.cleanup()
-        self._windows.session.connection.close()
+        try:
+            await stop.wait()
+        finally:
+            await runner.cleanup()
+            self._client.close()  # which ends the retrievals that threads still wait for
 
     def _refresh(self) -> None:
         try:
-            session = Session(self._windows.session.connection)
-            log.info("serving dataset %s (%d files)", session.manifest.id, len(session.index))
-            self._windows = Windows(session, self._windows.size)
+            self._client.refresh()
+            self._view = view = _View(self._client, self._view.windows.size)
+            log.info("serving dataset %s (%d files)", view.client.info.id, view.files)
         except PcbrError as error:
             log.error("not refreshed: %s", error)
 
@@ -82,17 +93,17 @@ class Gateway:
             headers["Allow"] = "GET, HEAD, OPTIONS"
             return web.Response(status=204 if request.method == "OPTIONS" else 405, headers=headers)
 
-        windows, index = self._windows, self._windows.session.index
-        name = unquote_to_bytes(name_to_bytes(request.rel_url.raw_path)).removeprefix(b"/")
-        if not (file := index.find(name)) and (files := index.below(name.removesuffix(b"/"))):
-            page = request.query.get("page", "")
-            html = pages.index_page(index, files, int(page[:9]) if page.isdecimal() else 0)
-            return web.Response(text=html, content_type="text/html", headers=headers)
+        view, name = self._view, unquote_to_bytes(name_to_bytes(request.rel_url.raw_path))
         try:
-            file = file or await asyncio.to_thread(names.find, index, name)
+            found = await asyncio.to_thread(view.client.stat, name.removeprefix(b"/"))
         except UsageError:
             return _refusal(404, "the dataset has no such file; / lists them", headers)
-        return await _send_file(request, windows, file, headers)
+        if isinstance(found, FolderInfo):
+            page = request.query.get("page", "")
+            files = await asyncio.to_thread(lambda: list(view.client.files(found.name)))
+            html = pages.index_page(files, int(page[:9]) if page.isdecimal() else 0)
+            return web.Response(text=html, content_type="text/html", headers=headers)
+        return await _send_file(request, view, found, headers)
 
 
 def _refusal(status: int, text: str, headers: dict[str, str]) -> web.Response:
@@ -100,9 +111,9 @@ def _refusal(status: int, text: str, headers: dict[str, str]) -> web.Response:
 
 
 async def _send_file(
-    request: web.BaseRequest, windows: Windows, file: FileInfo, headers: dict[str, str]
+    request: web.BaseRequest, view: _View, file: FileInfo, headers: dict[str, str]
 ) -> web.StreamResponse:
-    etag = f'"{windows.session.file_tag(file.name)}"'
+    windows, etag = view.windows, f'"{file_tag(view.client.info.id, file.name)}"'
     headers |= {"ETag": etag, "Accept-Ranges": "bytes"}
     if status := http_rules.precondition_status(request.headers, etag):
         return web.Response(status=status, headers=headers)
@@ -121,8 +132,8 @@ async def _send_file(
             if isinstance(part, bytes):
                 held += part
                 continue
-            for piece in windows.cut(part):
-                data = await asyncio.to_thread(windows.read, file, piece.start, piece.stop)
+            pieces = windows.stream(file, part.start, part.stop)
+            while (data := await asyncio.to_thread(next, pieces, None)) is not None:
                 await response.prepare(request)
                 await response.write(held + data)
                 held = b""

@@ -1,55 +1,52 @@
-"""One server, as the client sees it. Whatever goes wrong here is a ServerError that names it."""
+"""One running server: its connection and its calls. What goes wrong here is a ServerError."""
 
-import re
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import grpc
-import numpy as np
 
-from pcbr.client.network.channel import Channel
-from pcbr.client.network.servers import Server
+from pcbr.client.network import failures
+from pcbr.client.network.servers import Server, Trust, read_trust
+from pcbr.client.network.stream import Stream
 from pcbr.client.network.watchdog import Watchdog
-from pcbr.core.errors import MalformedError, ServerError
+from pcbr.core.errors import MalformedError, ServerError, UsageError
 from pcbr.core.formats import wire
 from pcbr.core.formats.manifest import Table
-from pcbr.core.geometry import Bytes
-from pcbr.core.text import printable
+from pcbr.core.text import Address
 
 _DESCRIBE_SECONDS = 10  # it needs no pass, so a healthy server answers at once
-_TLS_FAILURES = {  # by a sign in gRPC's text
-    "certificate has expired": "has a certificate that has expired; tell its operator",
-    "CERTIFICATE_VERIFY_FAILED": "has a certificate that is not trusted; give its current one "
-    "(--pin) or its authority (--ca)",
-    "Hostname Verification": "has a certificate for another name; use that name in the address, "
-    "or give it as the server's `name` in a config file",
-    "WRONG_VERSION_NUMBER": "does not speak TLS; check the address, or ask its operator",
-}
-
-
-class BusyError(ServerError):
-    """The server's queue is full, so a later try may work."""
-
-
-class GoneError(ServerError):
-    """The connection failed or the dataset was withdrawn, so the server must be asked anew."""
+_CLOSE_SECONDS = 0.5
+_OPTIONS = (
+    ("grpc.enable_http_proxy", 0),  # one proxy would see every query
+    ("grpc.enable_retries", 0),  # a query is sent once
+    ("grpc.service_config_disable_resolution", 1),  # DNS must not change that
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.http2.bdp_probe", 0),  # with a fixed window, a server cannot make us buffer more
+    ("grpc.http2.lookahead_bytes", 8 << 20),
+    ("grpc.http2.max_frame_size", 4 << 20),
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 1000),
+)
 
 
 class Replica:
     def __init__(self, server: Server, watchdog: Watchdog) -> None:
-        self._channel, self._watchdog = Channel(server), watchdog
-        self.name = str(self._channel.address)
+        self.name = str(Address.parse(server.address))
         self.max_request_bytes, self.max_queries = wire.PIECE_BYTES, 1
         self.was_busy = False
-
-    def close(self) -> None:
-        self._channel.close()
+        self._server, self._watchdog = server, watchdog
+        self._trust = read_trust(server)
+        self._channels = [self._open(self._trust)]  # earlier ones may still carry calls
+        self._lock, self._closed = threading.Lock(), False
 
     def ask_description(self) -> Callable[[], wire.Description]:
         """Send the request, and return what waits for the reply."""
-        self._channel.reload()
-        call = self._channel.ask("Describe", b"", min(self._watchdog.timeout, _DESCRIBE_SECONDS))
+        self._take_up_renewed_certificates()
+        with self._channel() as channel:
+            start = channel.unary_unary(f"/{wire.SERVICE}/Describe")
+            call = start.future(b"", timeout=min(self._watchdog.timeout, _DESCRIBE_SECONDS))
 
         def wait() -> wire.Description:
             with self._blame(lambda: False):
@@ -62,7 +59,7 @@ class Replica:
 
     def table(self, dataset_id: str, table: Table) -> memoryview:
         """Memory grows only as bytes arrive, and never past the size in the manifest."""
-        call = self._channel.call("GetTable", wire.encode_table_request(dataset_id, table.name))
+        call = self._call("GetTable", wire.encode_table_request(dataset_id, table.name))
         content = bytearray()
         pieces = (memoryview(wire.decode_table_piece(response)) for response in call)
         with closing(self._stream(call, pieces)) as stream:
@@ -74,11 +71,45 @@ class Replica:
             raise ServerError(self.name, f"sent {table.name} that do not match the dataset id")
         return memoryview(content).toreadonly()
 
-    def retrieve(self, request: bytes, answer_sizes: Sequence[int]) -> "Stream":
-        call = self._channel.call("Retrieve", request)
+    def retrieve(self, request: bytes, answer_sizes: Sequence[int]) -> Stream:
+        call = self._call("Retrieve", request)
         return self._stream(call, wire.decode_answers(call, answer_sizes))
 
-    def _stream(self, call: Any, pieces: Iterator[memoryview]) -> "Stream":
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+        for channel in self._channels:
+            # Closing waits for unsent bytes, and so for ever on a server that has stopped reading.
+            closing = threading.Thread(target=channel.close, name="pcbr-close", daemon=True)
+            with suppress(RuntimeError):  # the interpreter is exiting
+                closing.start()
+                closing.join(_CLOSE_SECONDS)
+
+    def _open(self, trust: Trust | None) -> grpc.Channel:
+        target = f"dns:///{self.name}"
+        if not trust:
+            return grpc.insecure_channel(target, _OPTIONS)
+        name = [("grpc.ssl_target_name_override", self._server.name)] if self._server.name else []
+        return grpc.secure_channel(target, grpc.ssl_channel_credentials(*trust), [*_OPTIONS, *name])
+
+    def _take_up_renewed_certificates(self) -> None:
+        with self._lock, suppress(UsageError):  # half-written ones wait for the next time
+            if not self._closed and (trust := read_trust(self._server)) != self._trust:
+                self._channels.append(self._open(trust))
+                self._trust = trust
+
+    @contextmanager
+    def _channel(self) -> Iterator[Any]:
+        try:
+            yield self._channels[-1]
+        except ValueError:
+            raise UsageError("the client is closed; make a new one") from None
+
+    def _call(self, method: str, request: bytes) -> Any:
+        with self._channel() as channel:
+            return channel.unary_stream(f"/{wire.SERVICE}/{method}")(request)
+
+    def _stream(self, call: Any, pieces: Iterator[memoryview]) -> Stream:
         def checked() -> Iterator[memoryview]:
             watch = self._watchdog.watch(call.cancel)
             with self._blame(lambda: watch.expired):
@@ -94,57 +125,6 @@ class Replica:
             raise ServerError(self.name, f"broke the protocol: {error}") from None
         except grpc.RpcError as error:
             code = grpc.StatusCode.DEADLINE_EXCEEDED if expired() else error.code()
-            raise self._failure(code, printable((error.details() or "")[:500])) from None
-
-    def _failure(self, code: grpc.StatusCode, details: str) -> ServerError:
-        match code:
-            case grpc.StatusCode.DEADLINE_EXCEEDED:
-                return ServerError(self.name, "did not answer in time; check it, or wait longer")
-            case grpc.StatusCode.RESOURCE_EXHAUSTED if "larger than max" not in details:
-                self.was_busy = True
-                return BusyError(self.name, "is overloaded; try again later")
-            case grpc.StatusCode.NOT_FOUND:
-                return GoneError(self.name, "no longer serves this version of the dataset")
-            case grpc.StatusCode.UNAVAILABLE | grpc.StatusCode.CANCELLED:
-                return GoneError(self.name, _unavailable(details, self._channel.secure))
-        return ServerError(self.name, f"refused the call ({code.name}: {details})")
-
-
-def _unavailable(details: str, secure: bool) -> str:
-    for sign, problem in _TLS_FAILURES.items():
-        if sign in details:
-            return problem
-    cause = details.rpartition("last error: ")[2].removeprefix("UNAVAILABLE: ")
-    cause = re.sub(r"^(UNKNOWN: )?ipv[46]:\S+ ", "", cause)
-    if "refused" in cause:
-        advice = "that it runs at that address"
-    elif secure:
-        advice = "it, and if it asks for a client certificate (--cert and --key)"
-    else:
-        advice = "it, and if it needs TLS (--tls, --ca or --pin)"
-    return f"is unavailable ({cause}); check {advice}"
-
-
-class Stream:
-    """The bytes of one call's answers, which are known to have exactly the expected length."""
-
-    def __init__(self, pieces: Iterator[memoryview], cancel: Callable[[], object]) -> None:
-        self.pieces, self.close = pieces, cancel
-        self._rest: Bytes = np.empty(0, np.uint8)
-
-    def read(self, size: int) -> Bytes:
-        if not len(self._rest):
-            self._rest = np.frombuffer(next(self.pieces), np.uint8)
-        if len(self._rest) >= size:
-            result, self._rest = self._rest[:size], self._rest[size:]
-            return result
-        result, filled = np.empty(size, np.uint8), 0
-        while filled < size:
-            part = self.read(min(size - filled, len(self._rest) or 1))
-            result[filled : filled + len(part)] = part
-            filled += len(part)
-        return result
-
-    def finish(self) -> None:
-        """Wait for the end of the call, which fails if anything follows the answers."""
-        next(self.pieces, None)
+            failure = failures.explain(self.name, code, error.details(), bool(self._trust))
+            self.was_busy |= isinstance(failure, failures.BusyError)
+            raise failure from None

@@ -1,16 +1,20 @@
-"""Which servers take part, and in which version of the dataset.
+"""Who the servers are, and which of them may share a retrieval, for every version of a dataset.
 
 The servers of a try follow from who failed and from a fixed order, never from decoded bytes.
 """
 
 import logging
 import secrets
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 from time import monotonic, sleep
 from typing import TypeVar
 
-from pcbr.client.network.replica import BusyError, GoneError, Replica
+from pcbr.client.network.failures import BusyError, GoneError
+from pcbr.client.network.replica import Replica
+from pcbr.client.network.servers import Server, check_servers
+from pcbr.client.network.watchdog import Watchdog
 from pcbr.core.errors import DatasetError, PcbrError, ServerError, UsageError, VerificationError
 from pcbr.core.formats.manifest import Manifest
 from pcbr.core.formats.wire import Description
@@ -34,13 +38,20 @@ def teams(servers: Sequence[_T], fewest: int) -> Iterator[tuple[_T, ...]]:
 
 
 class Roster:
-    def __init__(self, replicas: Sequence[Replica], fewest: int, timeout: float) -> None:
-        self._replicas, self._fewest, self._timeout = replicas, fewest, timeout
-        self._chosen: tuple[Team, float] = (), 0.0  # and until when
+    """Owns the connections. A team has at least `fewest` servers. Safe to share between threads."""
 
-    @property
-    def team(self) -> Team:
-        return self._chosen[0]
+    def __init__(
+        self, servers: Sequence[Server], fewest: int, insecure: bool, timeout: float
+    ) -> None:
+        check_servers(servers, insecure)
+        watchdog = Watchdog(timeout)
+        self._replicas = [Replica(server, watchdog) for server in servers]
+        self._fewest, self._timeout = fewest, timeout
+        self._chosen: dict[str, tuple[Team, float]] = {}  # by dataset id, and until when
+        self.close = weakref.finalize(self, _close, self._replicas, watchdog)
+
+    def team(self, dataset_id: str) -> Team:
+        return self._chosen.get(dataset_id, ((), 0.0))[0]
 
     def agree(self, pinned: str | None) -> Manifest:
         """The pinned version, or else the newest that every server that answers has."""
@@ -62,18 +73,18 @@ class Roster:
                 )
             newest = min(shared, key=lambda key: sum(list(v).index(key) for v in versions))
             holders, manifest = tuple(descriptions), versions[0][newest]
-        self._settle(holders, absent)
+        self._settle(manifest.id, holders, absent)
         return manifest
 
     def run(self, dataset_id: str, attempt: Callable[[Team], _T]) -> _T:
         """The result of the first team that succeeds. `attempt` must draw new randomness."""
-        team, until = self._chosen
+        team, until = self._chosen.get(dataset_id, ((), 0.0))
         failure: PcbrError | None = None
         if monotonic() < until:
             try:
                 return self._patiently(attempt, team)
             except (ServerError, VerificationError) as error:
-                failure, self._chosen = error, (team, 0.0)
+                failure, self._chosen[dataset_id] = error, (team, 0.0)
         return self._search(dataset_id, attempt, team, failure)
 
     def _search(
@@ -98,7 +109,7 @@ class Roster:
             except VerificationError as error:
                 wrong = wrong or error
             else:
-                self._settle(team, absent)
+                self._settle(dataset_id, team, absent)
                 return result
         raise wrong or failure or next(iter(absent.values()))
 
@@ -125,7 +136,7 @@ class Roster:
         for (one, first), (other, second) in combinations(descriptions.items(), 2):
             same_server = first.instance_id == second.instance_id
             if same_server or first.operator_id == second.operator_id != "":
-                self._chosen = (), 0.0
+                self._chosen.clear()
                 raise UsageError(
                     f"{one.name} and {other.name} lead to one "
                     f"{'server' if same_server else 'operator'}, which would learn what you "
@@ -153,10 +164,16 @@ class Roster:
         if len(self._replicas) - len(absent) < self._fewest:
             raise next(iter(absent.values()))
 
-    def _settle(self, team: Team, absent: dict[str, ServerError]) -> None:
-        before = self.team or self._replicas
-        self._chosen = team, monotonic() + REST_SECONDS
+    def _settle(self, dataset_id: str, team: Team, absent: dict[str, ServerError]) -> None:
+        before = self.team(dataset_id) or self._replicas
+        self._chosen[dataset_id] = team, monotonic() + REST_SECONDS
         for replica in before:
             if replica not in team:
                 reason = absent.get(replica.name) or "the answers verified only without it"
                 log.warning("carrying on without %s: %s", replica.name, reason)
+
+
+def _close(replicas: Sequence[Replica], watchdog: Watchdog) -> None:
+    watchdog.close()
+    for replica in replicas:
+        replica.close()

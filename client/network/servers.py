@@ -1,11 +1,14 @@
 """A server's address, and how to know that it is the right one."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from pcbr.core.errors import UsageError
+from pcbr.core.geometry import check_server_count
+from pcbr.core.text import Address
 from pcbr.disk.pem import read_certificates, read_identity
 
 StrPath = str | os.PathLike[str]
@@ -55,3 +58,23 @@ def read_trust(server: Server) -> Trust | None:
     if server.cert is None or server.key is None:
         raise UsageError("a client certificate and its key go together; give both")
     return Trust(roots, *read_identity(Path(server.cert), Path(server.key)))
+
+
+def check_servers(servers: Sequence[Server], insecure: bool) -> None:
+    """All that can be known about who may share a retrieval before anyone is asked."""
+    addresses = [Address.parse(server.address) for server in servers]
+    check_server_count(len(servers))
+    pins = []
+    for server, address in zip(servers, addresses, strict=True):
+        if trust := read_trust(server):
+            pins += [trust.roots] if server.pin else []
+        elif not address.is_loopback and insecure is not True:
+            raise UsageError(
+                f"{address} is not loopback, and an eavesdropper on two plaintext links learns the "
+                "block; use TLS (--tls, --ca or --pin), or allow plaintext with --insecure"
+            )
+    if len(set(addresses)) < len(addresses) or len(set(pins)) < len(pins):
+        raise UsageError(
+            "one server or pinned certificate is given twice, and its operator would learn what "
+            "you read; give servers of independent operators"
+        )

@@ -6,6 +6,7 @@ Reordering and trimming depend on the start, so they happen only after the strea
 import ctypes
 import io
 import mmap
+import sys
 from collections.abc import Iterator
 from typing import IO, Protocol
 
@@ -47,10 +48,9 @@ class MemoryBlock:
 
     def __init__(self, block_length: int, message_bytes: int) -> None:
         size, self._message_bytes = block_length * message_bytes, message_bytes
-        self._buffer = io.BytesIO(
-            bytes(_LEAD + size)
-        )  # it lends out, and then returns, this object
-        if size >= _HUGE_BYTES and hasattr(mmap, "MADV_HUGEPAGE"):
+        # BytesIO lends out, and then returns, this very object.
+        self._buffer = io.BytesIO(bytes(_LEAD + size))
+        if sys.platform == "linux" and size >= _HUGE_BYTES:
             page = ctypes.c_void_p(self._messages().ctypes.data & -mmap.PAGESIZE)
             ctypes.CDLL(None).madvise(page, ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
 

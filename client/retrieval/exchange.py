@@ -5,11 +5,13 @@ Nothing is judged until every stream has closed.
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from pcbr.client.network.replica import Replica, Stream
+from pcbr.client.network.replica import Replica
+from pcbr.client.network.stream import Stream
 from pcbr.client.retrieval.blocks import Block
+from pcbr.client.retrieval.traffic import Meter
 from pcbr.core.errors import ServerError, VerificationError
 from pcbr.core.formats import wire
 from pcbr.core.query import answer_bytes
@@ -20,22 +22,6 @@ from pcbr.core.verify import BlockCheck
 _CALL_ANSWER_BYTES = 64 << 20  # past this, planning the next call overlaps the transfer
 _CALLS_IN_FLIGHT = 2
 _DECODE_BYTES = 256 << 10  # of each answer at a time, so that decoding stays in the cache
-
-
-class Observer:
-    """Told of the traffic, for progress bars and accounts. This one ignores it."""
-
-    def planned(self, scheme: Scheme, retrievals: int) -> None:
-        """A try begins."""
-
-    def sent(self, request: bytes) -> None:
-        pass
-
-    def received(self, answer_bytes: int) -> None:
-        pass
-
-    def verified(self, retrievals: int) -> None:
-        pass
 
 
 @dataclass
@@ -61,7 +47,8 @@ class Exchange:
     dataset_id: str
     digests: memoryview = field(repr=False)
     scheme: Scheme
-    observer: Observer
+    meter: Meter
+    advance: Callable[[int], object]  # told how many more bytes of the blocks have arrived
 
     def run(self, starts: Sequence[int], blocks: Sequence[Block]) -> None:
         """Fill the blocks with verified messages, or raise."""
@@ -69,7 +56,6 @@ class Exchange:
             _Retrieval(start, block, BlockCheck(self.scheme.message_bytes))
             for start, block in zip(starts, blocks, strict=True)
         ]
-        self.observer.planned(self.scheme, len(retrievals))
         # A server with a small queue would refuse the second call on every try.
         most = 1 if any(replica.was_busy for replica in self.replicas) else _CALLS_IN_FLIGHT
         in_flight: deque[_Call] = deque()
@@ -93,6 +79,7 @@ class Exchange:
                 f"the answers do not match the dataset's digests, so one of {names} is faulty or "
                 "lying; ask their operators to run `pcbr verify`"
             )
+        self.meter.verified(self.scheme, len(retrievals) * count * self.scheme.message_bytes)
 
     def _plan(self, retrievals: Iterable[_Retrieval]) -> Iterator[_Call]:
         head = wire.encode_dataset_id(self.dataset_id)
@@ -125,7 +112,7 @@ class Exchange:
         for replica in self.replicas:
             request = b"".join(call.requests.pop(0))
             call.streams.append(replica.retrieve(request, call.sizes))
-            self.observer.sent(request)
+            self.meter.add(uploaded_bytes=len(request))
 
     def _receive(self, call: _Call) -> None:
         width = self.scheme.subpacket_bytes
@@ -141,6 +128,7 @@ class Exchange:
                 ]
                 messages = retrieval.check.add(step.decode(first, answers))
                 retrieval.block.store(step.columns[first], messages)
-                self.observer.received(len(answers) * count * column_bytes)
+                self.meter.add(downloaded_bytes=len(answers) * count * column_bytes)
+                self.advance(messages.size)
         for stream in call.streams:
             stream.finish()

@@ -40,6 +40,18 @@ class FileInfo:
     size: int
 
 
+@dataclass(frozen=True)
+class FolderInfo:
+    """A folder of a dataset: all files below it lie end to end in data[offset:offset + size]."""
+
+    name: str
+    offset: int
+    size: int
+
+
+Entry = FileInfo | FolderInfo
+
+
 def encode_index(files: Iterable[tuple[bytes, int]]) -> bytes:
     return b"".join(_HEADER.pack(size, len(name)) + name for name, size in files)
 
@@ -86,6 +98,12 @@ class Index:
         number = bisect_left(self._names, name)
         return self[number] if self._names[number : number + 1] == [name] else None
 
+    def folder(self, name: bytes) -> FolderInfo | None:
+        if not (numbers := self.below(name)):
+            return None
+        offset, stop = self._offsets[numbers.start], self._offsets[numbers.stop]
+        return FolderInfo(name_to_text(name), offset, stop - offset)
+
     def sizes(self) -> Iterator[int]:
         return (stop - start for start, stop in pairwise(self._offsets))
 
@@ -95,11 +113,11 @@ class Index:
             return range(len(self))
         return range(*(bisect_left(self._names, folder + end) for end in (b"/", b"0")))
 
-    def children(self, folder: bytes) -> Iterator[FileInfo | str]:
-        """The files directly in a folder, and the names of the folders there."""
+    def children(self, folder: bytes) -> Iterator[Entry]:
+        """The files and the folders that lie directly in a folder."""
         numbers = self.below(folder)
         while numbers:
             name = self._names[numbers.start]
             slash = name.find(b"/", len(folder) + 1)
-            yield self[numbers.start] if slash < 0 else name_to_text(name[:slash])
+            yield (slash > 0 and self.folder(name[:slash])) or self[numbers.start]
             numbers = numbers[1 if slash < 0 else len(self.below(name[:slash])) :]

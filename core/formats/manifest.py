@@ -7,7 +7,7 @@ from hashlib import sha256
 from typing import Literal
 
 from pcbr.core.errors import MalformedError, UsageError
-from pcbr.core.formats.index import MAX_INDEX_BYTES
+from pcbr.core.formats.index import MAX_INDEX_BYTES, name_to_bytes
 from pcbr.core.geometry import Geometry
 from pcbr.core.verify import DIGEST_BYTES
 
@@ -96,3 +96,8 @@ def parse_dataset_id(text: str) -> str:
     if not _SHA256.fullmatch(dataset_id):
         raise UsageError("a dataset id is the 64 hexadecimal digits that `pcbr pack` printed")
     return dataset_id
+
+
+def file_tag(dataset_id: str, name: str) -> str:
+    """Changes whenever the file of that name might have."""
+    return sha256(dataset_id.encode() + name_to_bytes(name)).hexdigest()[:32]

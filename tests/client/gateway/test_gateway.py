@@ -55,7 +55,7 @@ def test_the_index_links_to_every_file(gateway):
 
 def test_a_long_index_has_pages():
     index = Index(encode_index((b"%05d" % number, 1) for number in range(5001)), 5001)
-    first, second = (pages.index_page(index, range(5001), page) for page in (0, 1))
+    first, second = (pages.index_page(list(index), page) for page in (0, 1))
     assert (first.count("<li>"), second.count("<li>")) == (5000, 1)
     assert "?page=1" in first and "?page" not in second
 

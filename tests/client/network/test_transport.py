@@ -9,7 +9,7 @@ from running import Server, fails, flags, succeeds
 
 from pcbr import client as api
 from pcbr.client import Client, ServerError, UsageError
-from pcbr.client.config import resolve
+from pcbr.client.settings import resolve
 
 BYTES = "--offset", 0, "--length", 9
 
@@ -64,7 +64,7 @@ def test_a_wrong_or_missing_certificate_names_the_server(shared, secure, tmp_pat
 
 def test_a_server_keeps_the_trust_of_the_config_however_it_is_spelt(tmp_path):
     (path := tmp_path / "pcbr.toml").write_text('servers = [{address = "North:2", pin = "n.pem"}]')
-    assert resolve(path, "north:2", {})["servers"][0].pin == tmp_path / "n.pem"
+    assert resolve(path, False, {"servers": "north:2"})["servers"][0].pin == tmp_path / "n.pem"
 
 
 def test_flags_and_a_config_file_as_windows_saves_it(shared, secure):

@@ -1,0 +1,92 @@
+"""Retrievals from one version of a dataset."""
+
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
+from itertools import islice
+
+from pcbr.client.network.roster import Roster, Team
+from pcbr.client.retrieval.blocks import Block, MemoryBlock
+from pcbr.client.retrieval.cache import cached
+from pcbr.client.retrieval.exchange import Exchange
+from pcbr.client.retrieval.traffic import Meter, Progress
+from pcbr.core.errors import DatasetError, MalformedError
+from pcbr.core.formats.index import Index
+from pcbr.core.formats.manifest import Table, TableName
+from pcbr.core.geometry import Span
+from pcbr.core.schemes.choice import choose_scheme
+
+BATCH_RETRIEVALS = 256  # what a server answers in one pass
+BATCH_BYTES = 64 << 20
+_BATCHES_IN_FLIGHT = 2
+
+_UNWATCHED = Progress(None, 0)
+
+
+class Version:
+    """The pinned version, or the newest that the servers share. Safe to share between threads."""
+
+    def __init__(self, roster: Roster, meter: Meter, scheme: str, pinned: str | None) -> None:
+        self._roster, self._meter, self._scheme = roster, meter, scheme
+        self.manifest = roster.agree(pinned)
+        self.geometry = self.manifest.geometry
+        self._tables: dict[TableName, memoryview] = {}
+        self._tables_lock = threading.Lock()
+
+    @cached_property
+    def index(self) -> Index:
+        try:
+            return Index(self._table("index"), self.geometry.data_bytes)
+        except MalformedError as error:
+            raise DatasetError(f"the dataset is not valid: {error}; tell its publisher") from None
+
+    def fetch(self, spans: Sequence[Span], progress: Progress = _UNWATCHED) -> list[bytes]:
+        """One batch of spans, all of one block length, in memory."""
+        blocks = [MemoryBlock(span.block_length, self.geometry.message_bytes) for span in spans]
+        self.fill(spans, blocks, progress)
+        return [block.take(span) for block, span in zip(blocks, spans, strict=True)]
+
+    def fetch_many(self, spans: Iterable[Span], progress: Progress = _UNWATCHED) -> Iterator[bytes]:
+        """Spans of one block length. Batches have threads, so no stream waits for the consumer."""
+        remaining = iter(spans)
+        running: deque[Future[list[bytes]]] = deque()
+        pool = ThreadPoolExecutor(_BATCHES_IN_FLIGHT, "pcbr-batch")
+        try:
+            for first in remaining:
+                fitting = BATCH_BYTES // (first.block_length * self.geometry.message_bytes)
+                batch = [first, *islice(remaining, max(1, min(BATCH_RETRIEVALS, fitting)) - 1)]
+                running.append(pool.submit(self.fetch, batch, progress))
+                if len(running) > _BATCHES_IN_FLIGHT:
+                    yield from running.popleft().result()
+            while running:
+                yield from running.popleft().result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def fill(self, spans: Sequence[Span], blocks: Sequence[Block], progress: Progress) -> None:
+        """Store each span's verified messages in its block."""
+
+        def attempt(team: Team) -> None:
+            scheme = choose_scheme(self._scheme, len(team), self.geometry, spans[0].block_length)
+            with progress.attempt() as advance:
+                exchange = Exchange(team, self.manifest.id, digests, scheme, self._meter, advance)
+                exchange.run([span.start for span in spans], blocks)
+
+        digests = self._table("digests")
+        self._roster.run(self.manifest.id, attempt)
+
+    def _table(self, name: TableName) -> memoryview:
+        """Both are fetched together, so that no server learns whether names are being used."""
+        with self._tables_lock:
+            for table in self.manifest.digests, self.manifest.index:
+                if table.name not in self._tables:
+                    self._tables[table.name] = cached(table, self._download)
+            return self._tables[name]
+
+    def _download(self, table: Table) -> memoryview:
+        dataset_id = self.manifest.id
+        content = self._roster.run(dataset_id, lambda team: team[0].table(dataset_id, table))
+        self._meter.add(table_bytes=len(content))
+        return content

@@ -1,0 +1,130 @@
+"""The one place that a client's settings come from: given values, the environment, a TOML file.
+
+The names are those of the arguments of `Client` and of `Server`.
+"""
+
+import os
+import tomllib
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pcbr.client.network.servers import Server, StrPath
+from pcbr.core.errors import UsageError
+from pcbr.core.schemes.choice import check_scheme_name
+from pcbr.core.text import Address, decode_text, parse_seconds, parse_switch
+
+_MAX_BYTES = 1 << 20
+_PATHS = "ca", "pin", "cert", "key"
+_CLIENT = {"servers": list, "dataset": str, "scheme": str, "insecure": bool, "timeout": float}
+_SERVER = {"address": str, "tls": bool, "name": str} | dict.fromkeys(_PATHS, str)
+_KINDS = {list: "a list", str: "text in quotes", bool: "true or false", float: "a number"}
+
+
+def _scheme(text: str) -> str:
+    check_scheme_name(text.lower())
+    return text.lower()
+
+
+_VARIABLES: dict[str, Callable[[str], object]] = {  # each is set by PCBR_ and its name
+    "config": str,
+    "servers": str,
+    "scheme": _scheme,
+    "dataset": str,
+    "timeout": parse_seconds,
+    "insecure": parse_switch,
+    "tls": parse_switch,
+    "cert": os.path.expanduser,
+    "key": os.path.expanduser,
+}
+
+
+def resolve(path: StrPath | None, environment: bool, overrides: dict[str, Any]) -> dict[str, Any]:
+    """Arguments for `Client`: the overrides, else the environment if asked for, else the file."""
+    if unknown := overrides.keys() - {*_CLIENT, *_PATHS, "tls", "window"}:
+        raise UsageError(f"there is no setting {min(unknown)!r}; see docs/api.md")
+    given = {key: value for key, value in overrides.items() if value is not None}
+    variables = _read_environment(given) if environment else {}
+    named_file, fallback = variables.pop("config", None), variables.pop("servers", "")
+    stored = _read_file(path) if (path := path or named_file) else {"servers": []}
+    settings = stored | variables | given
+    servers = _listed(settings["servers"] or stored["servers"] or fallback, stored["servers"])
+    for key in "tls", *_PATHS:
+        if value := settings.pop(key, None):
+            servers = _with_trust(servers, key, value)
+    return settings | {"servers": servers}
+
+
+def _read_environment(overridden: Iterable[str]) -> dict[str, Any]:
+    """A switch that is off counts as unset, so it never turns off what a file turned on."""
+    values = {}
+    for key, parse in _VARIABLES.items():
+        text = os.environ.get(variable := f"PCBR_{key.upper()}", "").strip()
+        try:
+            if text and key not in overridden and (value := parse(text)) is not False:
+                values[key] = value
+        except UsageError as error:
+            raise UsageError(f"{variable}: {error}") from None
+    return values
+
+
+def _listed(servers: str | Iterable[str | Server], stored: list[Server]) -> list[Server]:
+    """A server that the file lists keeps its trust when it is named again by its address."""
+    known = {Address.parse(server.address): server for server in stored}
+    listed = [
+        known.get(Address.parse(each), Server(each)) if isinstance(each, str) else each
+        for each in (servers.replace(",", " ").split() if isinstance(servers, str) else servers)
+    ]
+    if not listed:
+        raise UsageError(
+            "no servers are given; name two or more (-s, or servers=), or a config file "
+            "(--config, or config=)"
+        )
+    return listed
+
+
+def _with_trust(servers: list[Server], key: str, value: object) -> list[Server]:
+    values = value if isinstance(value, list | tuple) else [value] * len(servers)
+    if len(values) != len(servers):
+        raise UsageError(f"give --{key} once for each of the {len(servers)} servers, in order")
+    return [replace(server, **{key: each}) for server, each in zip(servers, values, strict=True)]
+
+
+def _read_file(path: StrPath) -> dict[str, Any]:
+    """Paths in the file are relative to its folder."""
+    path = Path(os.path.expanduser(path))
+    try:
+        with open(path, "rb") as file:
+            if len(stored := file.read(_MAX_BYTES + 1)) > _MAX_BYTES:
+                raise ValueError("it is larger than 1 MiB")
+        settings = tomllib.loads(decode_text(stored))
+    except OSError as error:
+        raise UsageError(f"cannot read {path} ({error.strerror}); check the path") from None
+    except (ValueError, RecursionError) as error:
+        raise UsageError(f"{path} is not valid TOML in UTF-8 ({error}); correct it") from None
+    _check(path, settings, _CLIENT)
+    return settings | {"servers": [_server(path, entry) for entry in settings.get("servers", [])]}
+
+
+def _server(path: Path, entry: object) -> Server:
+    if isinstance(entry, str):
+        return Server(entry)
+    if not isinstance(entry, dict) or "address" not in entry:
+        raise UsageError(f'{path}: each server needs an address, like address = "host:7001"')
+    _check(path, entry, _SERVER)
+    for key in _PATHS & entry.keys():
+        entry[key] = path.absolute().parent / os.path.expanduser(entry[key])
+    return Server(**entry)
+
+
+def _check(path: Path, table: dict[str, Any], kinds: dict[str, Any]) -> None:
+    """A misspelt `dataset` or `pin` must not pass, since it would drop a check in silence."""
+    for key, value in table.items():
+        if key not in kinds:
+            hint = "; it belongs above the first [[servers]]" if key in _CLIENT else ""
+            raise UsageError(f"{path}: {key!r} is not one of {', '.join(kinds)}{hint}")
+        if isinstance(value, str) and "\0" in value:
+            raise UsageError(f"{path}: {key} holds a zero byte; remove it")
+        if (float if type(value) is int else type(value)) is not kinds[key]:
+            raise UsageError(f"{path}: {key} must be {_KINDS[kinds[key]]}")

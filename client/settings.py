@@ -84,7 +84,7 @@ def _listed(servers: str | Iterable[str | Server], stored: list[Server]) -> list
     return listed
 
 
-def _with_trust(servers: list[Server], key: str, value: object) -> list[Server]:
+def _with_trust(servers: list[Server], key: str, value: Any) -> list[Server]:
     values = value if isinstance(value, list | tuple) else [value] * len(servers)
     if len(values) != len(servers):
         raise UsageError(f"give --{key} once for each of the {len(servers)} servers, in order")

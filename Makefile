@@ -6,8 +6,10 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard gpu_kernels/c/*)
 PACKAGES := core disk gpu_kernels services client cli
 READING := -p pcbr.client -m pcbr.cli.main $(addprefix -m pcbr.cli.commands.,get ls info gateway)
 PROTO_OUT ?= proto
+# Stubs refuse a runtime older than their generator, so this follows grpcio's floor.
+GENERATOR := .venv/grpcio-tools-1.71.0
 
-.PHONY: install demo test test-extended test-typescript test-gpu soak fuzz check typing format proto vectors bench clean
+.PHONY: install demo test test-extended test-floors test-typescript test-gpu soak fuzz check typing format proto vectors bench clean
 
 install: .venv/.installed
 
@@ -42,14 +44,25 @@ format: .venv/.dev
 	$(BIN)/ruff check --quiet --fix-only .
 	$(BIN)/ruff format --quiet .
 
-proto: .venv/.dev
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
+proto: .venv/.dev $(GENERATOR)
+	PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONPATH=$(GENERATOR) $(BIN)/python -m grpc_tools.protoc -Iproto \
 	  --python_out=$(PROTO_OUT) --grpc_python_out=$(PROTO_OUT) \
 	  --mypy_out=quiet:$(PROTO_OUT) --mypy_grpc_out=quiet:$(PROTO_OUT) pcbr/v1/pcbr.proto
 
 # The tests that need system packages too; .ci/run lists them.
 test-extended: .venv/.extended .venv/cuda .venv/operator
 	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/extended $(ARGS)
+
+# Each dependency at work, through real servers, in the oldest version that pyproject.toml allows.
+FLOOR_TESTS ?= tests/core/formats/test_wire_messages.py tests/client/test_fsspec.py \
+  tests/client/network/test_transport.py::test_tls_and_mutual_tls \
+  tests/client/gateway/test_gateway.py::test_several_ranges_and_ignored_ones \
+  tests/services/test_operating.py::test_health_reflection_metrics_and_a_quiet_log \
+  tests/cli/test_get.py::test_a_terminal_gets_progress_but_no_data
+test-floors: .venv/floors/.installed
+	.venv/floors/bin/python -W error -c 'import pcbr.v1.pcbr_pb2_grpc'
+	.venv/floors/bin/pcbr demo docs
+	.venv/floors/bin/pytest -q -n 2 $(FLOOR_TESTS) $(ARGS)
 
 test-typescript: install
 	cd client/typescript && npm ci --no-audit --no-fund && npm run lint && npm test
@@ -96,6 +109,20 @@ $(BIN)/python:
 	rm -rf $@.partial
 	$(PIP) --target $@.partial --no-deps dask-kubernetes
 	mv $@.partial $@
+
+# Without its dependencies, which would hold development back to an old protobuf.
+.venv/grpcio-tools-%: | $(BIN)/python
+	rm -rf $@.partial
+	$(PIP) --target $@.partial --no-deps grpcio-tools==$*
+	mv $@.partial $@
+
+# The oldest versions have wheels for Python 3.11 and 3.12.
+.venv/floors/.installed: $(BUILD_INPUTS) tests/support/floors.py | $(BIN)/python
+	$(BIN)/python -m venv --clear $(@D)
+	$(BIN)/python tests/support/floors.py > $(@D)/floors.txt
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check \
+	  --constraint $(@D)/floors.txt --editable '.[test]'
+	@touch $@
 
 # .venv/.NAME stands for the extra NAME of pyproject.toml.
 .venv/.%: $(BUILD_INPUTS) | $(BIN)/python

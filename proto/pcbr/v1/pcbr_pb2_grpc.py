@@ -5,7 +5,7 @@ import warnings
 
 from pcbr.v1 import pcbr_pb2 as pcbr_dot_v1_dot_pcbr__pb2
 
-GRPC_GENERATED_VERSION = '1.86.0'
+GRPC_GENERATED_VERSION = '1.71.0'
 GRPC_VERSION = grpc.__version__
 _version_not_supported = False
 
@@ -18,14 +18,14 @@ except ImportError:
 if _version_not_supported:
     raise RuntimeError(
         f'The grpc package installed is at version {GRPC_VERSION},'
-        + ' but the generated code in pcbr/v1/pcbr_pb2_grpc.py depends on'
+        + f' but the generated code in pcbr/v1/pcbr_pb2_grpc.py depends on'
         + f' grpcio>={GRPC_GENERATED_VERSION}.'
         + f' Please upgrade your grpc module to grpcio>={GRPC_GENERATED_VERSION}'
         + f' or downgrade your generated code using grpcio-tools<={GRPC_VERSION}.'
     )
 
 
-class ReplicaServiceStub:
+class ReplicaServiceStub(object):
     """One replica. Requests are unary, and no response is much larger than 1 MiB.
     """
 
@@ -52,7 +52,7 @@ class ReplicaServiceStub:
                 _registered_method=True)
 
 
-class ReplicaServiceServicer:
+class ReplicaServiceServicer(object):
     """One replica. Requests are unary, and no response is much larger than 1 MiB.
     """
 
@@ -103,7 +103,7 @@ def add_ReplicaServiceServicer_to_server(servicer, server):
 
 
  # This class is part of an EXPERIMENTAL API.
-class ReplicaService:
+class ReplicaService(object):
     """One replica. Requests are unary, and no response is much larger than 1 MiB.
     """
 

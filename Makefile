@@ -5,11 +5,15 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard gpu_kernels/c/*)
 PACKAGES := core disk gpu_kernels services client cli
 READING := -p pcbr.client -m pcbr.cli.main $(addprefix -m pcbr.cli.commands.,get ls info gateway)
+NPM_CI := npm ci --no-audit --no-fund
+NODE_MODULES := client/typescript/node_modules/.package-lock.json
 PROTO_OUT ?= proto
 # Stubs refuse a runtime older than their generator, so this follows grpcio's floor.
 GENERATOR := .venv/grpcio-tools-1.71.0
+# The commit that tests/extended/test_release.py holds today's code to.
+RELEASE := c48c8f4
 
-.PHONY: install demo test test-extended test-floors test-typescript test-gpu soak fuzz check typing format proto vectors bench clean
+.PHONY: install demo test test-extended test-floors test-typescript test-gpu soak fuzz check typing typescript format proto vectors bench clean
 
 install: .venv/.installed
 
@@ -50,7 +54,7 @@ proto: .venv/.dev $(GENERATOR)
 	  --mypy_out=quiet:$(PROTO_OUT) --mypy_grpc_out=quiet:$(PROTO_OUT) pcbr/v1/pcbr.proto
 
 # The tests that need system packages too; .ci/run lists them.
-test-extended: .venv/.extended .venv/cuda .venv/operator
+test-extended: .venv/.extended .venv/cuda .venv/operator .venv/release-$(RELEASE) typescript
 	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/extended $(ARGS)
 
 # Each dependency at work, through real servers, in the oldest version that pyproject.toml allows.
@@ -64,8 +68,11 @@ test-floors: .venv/floors/.installed
 	.venv/floors/bin/pcbr demo docs
 	.venv/floors/bin/pytest -q -n 2 $(FLOOR_TESTS) $(ARGS)
 
-test-typescript: install
-	cd client/typescript && npm ci --no-audit --no-fund && npm run lint && npm test
+test-typescript: install $(NODE_MODULES)
+	cd client/typescript && npm run lint && npm test
+
+typescript: $(NODE_MODULES)
+	cd client/typescript && npm run --silent build
 
 # For a machine with an NVIDIA GPU. Use CUDA=cuda12 with a driver older than 580.
 CUDA ?= cuda13
@@ -108,6 +115,21 @@ $(BIN)/python:
 .venv/operator: | $(BIN)/python
 	rm -rf $@.partial
 	$(PIP) --target $@.partial --no-deps dask-kubernetes
+	mv $@.partial $@
+
+$(NODE_MODULES): client/typescript/package.json client/typescript/package-lock.json
+	cd client/typescript && $(NPM_CI)
+
+# A commit of this repository: its Python package, without dependencies, and its TypeScript client.
+.venv/release-%: | $(BIN)/python
+	@git cat-file -e '$*^{commit}' 2>/dev/null || { \
+	  echo "commit $* is not here: use a git clone, and if it is shallow run git fetch --unshallow" >&2; \
+	  exit 1; }
+	rm -rf $@.partial && mkdir -p $@.partial/source
+	git archive $* | tar -x -C $@.partial/source
+	$(PIP) --target $@.partial/python --no-deps ./$@.partial/source
+	cd $@.partial/source/client/typescript && $(NPM_CI) && npm run --silent build
+	cd $@.partial/source/client/typescript && npm prune --omit=dev --no-audit --no-fund
 	mv $@.partial $@
 
 # Without its dependencies, which would hold development back to an old protobuf.

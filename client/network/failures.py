@@ -7,12 +7,16 @@ import grpc
 from pcbr.core.errors import ServerError
 from pcbr.core.text import printable
 
+_ANOTHER_NAME = (
+    "has a certificate for another name; use that name in the address, or give it as the server's "
+    "`name` in a config file"
+)
 _TLS_FAILURES = {  # by a sign in gRPC's text
     "certificate has expired": "has a certificate that has expired; tell its operator",
     "CERTIFICATE_VERIFY_FAILED": "has a certificate that is not trusted; give its current one "
     "(--pin) or its authority (--ca)",
-    "Hostname Verification": "has a certificate for another name; use that name in the address, "
-    "or give it as the server's `name` in a config file",
+    "Hostname Verification": _ANOTHER_NAME,
+    "is not in peer certificate": _ANOTHER_NAME,  # as older versions of gRPC put it
     "WRONG_VERSION_NUMBER": "does not speak TLS; check the address, or ask its operator",
 }
 

@@ -60,6 +60,7 @@ test-extended: .venv/.extended .venv/cuda .venv/operator .venv/release-$(RELEASE
 # Each dependency at work, through real servers, in the oldest version that pyproject.toml allows.
 FLOOR_TESTS ?= tests/core/formats/test_wire_messages.py tests/client/test_fsspec.py \
   tests/client/network/test_transport.py::test_tls_and_mutual_tls \
+  tests/client/network/test_transport.py::test_a_wrong_or_missing_certificate_names_the_server \
   tests/client/gateway/test_gateway.py::test_several_ranges_and_ignored_ones \
   tests/services/test_operating.py::test_health_reflection_metrics_and_a_quiet_log \
   tests/cli/test_get.py::test_a_terminal_gets_progress_but_no_data

@@ -2,6 +2,7 @@ import os
 from contextlib import ExitStack
 
 import awkward
+import fork_server
 import pytest
 from running import Servers, random_dataset, write_folder
 
@@ -9,6 +10,7 @@ from pcbr.services.datasets.pack import pack
 
 os.environ["GRPC_VERBOSITY"] = "NONE"
 os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"  # tests start processes, but never fork without exec
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of those processes compiles pcbr anew
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -17,7 +19,8 @@ def clean_environment(tmp_path_factory):
         for name in [name for name in os.environ if name.startswith("PCBR_")]:
             patch.delenv(name)
         patch.setenv("PCBR_CACHE", str(tmp_path_factory.mktemp("cache")))
-        yield
+        with fork_server.running():
+            yield
 
 
 @pytest.fixture

@@ -1,10 +1,12 @@
-"""Real pcbr processes, on loopback."""
+"""Real pcbr processes, on loopback.
+
+They come from the fork server, unless a `launcher` is given: `launcher=PCBR` is a new interpreter.
+"""
 
 import os
 import random
 import socket
 import subprocess
-import sys
 import time
 import urllib.error
 import urllib.request
@@ -12,20 +14,32 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
 
+import fork_server
+
 from pcbr.services.datasets.dataset import open_dataset
 from pcbr.services.datasets.pack import pack
 
 ROOT = Path(__file__).parents[2]
-PCBR = [sys.executable, "-P", "-m", "pcbr.cli"]
+PCBR = fork_server.PCBR
 
 
-def pcbr(*words, env=None, launcher=PCBR, **options):
+def _start(words, env, launcher, **options):
+    words, environment = list(map(str, words)), os.environ | (env or {})
+    if launcher:
+        return subprocess.Popen([*launcher, *words], env=environment, **options)
+    return fork_server.start(words, environment, **options)
+
+
+def pcbr(*words, env=None, launcher=None, input=None, **options):
     """Run a command to its end. Its stdout stays bytes."""
-    command = [*launcher, *map(str, words)]
-    environment = os.environ | (env or {})
-    result = subprocess.run(command, capture_output=True, env=environment, timeout=60, **options)
-    result.stderr = result.stderr.decode()
-    return result
+    pipes = ["stdout", "stderr"] if input is None else ["stdin", "stdout", "stderr"]
+    options |= dict.fromkeys(pipes, subprocess.PIPE)
+    with _start(words, env, launcher, **options) as process:
+        try:
+            stdout, stderr = process.communicate(input, timeout=60)
+        finally:
+            process.kill()
+    return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr.decode())
 
 
 def succeeds(*words, **options):
@@ -90,14 +104,10 @@ def eventually(condition, seconds=60):
 class Listener:
     """A command that prints `listening on HOST:PORT`."""
 
-    def __init__(self, *words, env=None, launcher=PCBR):
+    def __init__(self, *words, env=None, launcher=None):
         self._log = TemporaryFile()  # noqa: SIM115
-        self.process = subprocess.Popen(
-            [*launcher, *map(str, words)],
-            stdout=subprocess.PIPE,
-            stderr=self._log,
-            text=True,
-            env=os.environ | (env or {}),
+        self.process = _start(
+            words, env, launcher, stdout=subprocess.PIPE, stderr=self._log, text=True
         )
         self._address = None
 

@@ -30,9 +30,12 @@ def enter():
         yield stack.enter_context
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def shared(tmp_path_factory):
-    """Three real servers of one small dataset, whose last message is short."""
+    """Three real servers of one small dataset, whose last message is short.
+
+    Many tests use them. To signal, stop or reload a server, start `Servers(shared.dataset, 2)`.
+    """
     path, data = random_dataset(tmp_path_factory.mktemp("shared"), 97 * 1001 - 400, 1001)
     with Servers(path, 3) as servers:
         servers.data = data
@@ -55,9 +58,9 @@ def pytest_make_collect_report(collector):
     return report
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def folder_servers(tmp_path_factory):
-    """Two real servers of `awkward.FILES`."""
+    """Two real servers of `awkward.FILES`, which many tests use."""
     folder = tmp_path_factory.mktemp("awkward")
     pack(write_folder(folder / "files", awkward.FILES), folder / "dataset", 64)
     with Servers(folder / "dataset", 2) as servers:

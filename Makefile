@@ -21,7 +21,7 @@ demo: install
 	$(BIN)/pcbr demo
 
 test: .venv/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
 
 check: .venv/.dev typing
 	$(BIN)/ruff check .

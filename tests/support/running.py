@@ -25,7 +25,7 @@ PCBR = fork_server.PCBR
 
 def _start(words, env, launcher, **options):
     words, environment = list(map(str, words)), os.environ | (env or {})
-    if launcher:
+    if launcher is not None:
         return subprocess.Popen([*launcher, *words], env=environment, **options)
     return fork_server.start(words, environment, **options)
 

@@ -82,5 +82,5 @@ def setting(parser: ArgumentParser, flag: str, help: str, **details: Any) -> Non
             switch = details.get("action") == "store_true"
             details["default"] = parse_switch(value) if switch else value
         except UsageError as error:
-            raise UsageError(f"{variable}: {error}") from None
+            raise UsageError(f"{variable} {error}") from None
     parser.add_argument(flag, help=f"{help} [{variable}]", **details)

@@ -37,7 +37,7 @@ def parse_seconds(text: str) -> float:
 
 def parse_switch(text: str) -> bool:
     if (word := text.strip().lower()) not in ("1", "true", "yes", "on", "0", "false", "no", "off"):
-        raise UsageError(f"it must be 1 or 0, not {text!r}")
+        raise UsageError(f"must be 1 or 0, not {text!r}")
     return word in ("1", "true", "yes", "on")
 
 

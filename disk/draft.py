@@ -14,7 +14,7 @@ def scratch_name(folder: Path) -> Path:
 
 def _nameless(folder: Path) -> int | None:
     if sys.platform == "linux":
-        with suppress(OSError):
+        with suppress(AttributeError, OSError):
             os.stat("/proc/self/fd")  # the only way to name such a file later
             return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
     return None

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any, Self
 
-from pcbr.client.files.download import write_spans
-from pcbr.client.files.file import BUFFER_BYTES, RawFile
+from pcbr.client.files.download import read_span, write_spans
+from pcbr.client.files.file import File
 from pcbr.client.files.names import Name, Names
 from pcbr.client.files.output import Destination, inside_folder, open_output
 from pcbr.client.files.windows import Windows
@@ -102,7 +102,7 @@ class Client:
     @property
     def servers(self) -> list[str]:
         """The addresses of the servers in use, without those that have been left out."""
-        return [replica.name for replica in self._roster.team(self._version.manifest.id)]
+        return [replica.name for replica in self._roster.members(self._version.manifest.id)]
 
     @property
     def traffic(self) -> Traffic:
@@ -158,8 +158,8 @@ class Client:
 
         With `size_class` it is only as long as the next power of two, which the servers learn.
         """
-        self.download(buffer := io.BytesIO(), name, size_class=size_class)
-        return buffer.getvalue()
+        names = self._names
+        return read_span(names.version, names.whole_file(names.file(name), size_class))
 
     def download(
         self,
@@ -201,12 +201,13 @@ class Client:
             spans, total = _blocks(version, checked, count or 0), len(checked)
         else:
             spans, total = [version.geometry.byte_range(offset or 0, length or 0)], 1
-        arrived = self.close if close else lambda: None
+        hang_up = self.close if close and not self._is_snapshot else None
         try:
             with open_output(to) as output:
-                return write_spans(version, spans, total, output, progress, arrived)
+                return write_spans(version, spans, total, output, progress, hang_up)
         finally:
-            arrived()
+            if close:
+                self.close()
 
     def open(self, name: Name, *, window: int | None = None) -> io.BufferedReader:
         """A seekable binary file that fetches `window` bytes at a time, whatever is read.
@@ -214,8 +215,7 @@ class Client:
         The servers learn how many windows are fetched, and when.
         """
         held = self.snapshot()
-        raw = RawFile(held.windows(window), held._names.file(name))
-        return io.BufferedReader(raw, BUFFER_BYTES)
+        return File(held.windows(window), held._names.file(name))
 
     def windows(self, window: int | None = None) -> Windows:
         """What `open` reads through, for a program that serves ranges of many files."""

@@ -28,10 +28,18 @@ def _entry(item: FileInfo | FolderInfo) -> dict[str, Any]:
     return {"name": item.name, "size": item.size, "type": "file"}
 
 
+class _Environment:
+    """fsspec reuses a filesystem whose options have the same `repr`, and these are options too."""
+
+    def __repr__(self) -> str:
+        return repr(sorted(item for item in os.environ.items() if item[0].startswith("PCBR_")))
+
+
 class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
     """`pcbr://NAME` is a file of the dataset. The options are those of `Client` and its `open`."""
 
     protocol = "pcbr"
+    _environment, _extra_tokenize_attributes = _Environment(), ("_environment",)
 
     def __init__(
         self,
@@ -147,10 +155,10 @@ class _File(AbstractBufferedFile):  # type: ignore[misc]
         """fsspec's own would log the name and the offset."""
         if self.closed:
             raise UsageError("the file is closed; open it again")
-        if not self.size and length != 0:  # fsspec's cache would give it away by fetching nothing
-            return self._fetch_range(0, 0)
-        stop = self.size if length is None or length < 0 else self.loc + int(length)
-        data: bytes = self.cache._fetch(self.loc, stop) if length != 0 else b""
+        stop = None if length is None or length < 0 else self.loc + int(length)
+        if self.loc >= self.size:  # fsspec's cache would give that away by fetching nothing
+            return self._windows.read(self._file, self.loc, stop)
+        data: bytes = self.cache._fetch(self.loc, self.size if stop is None else stop)
         self.loc += len(data)
         return data
 

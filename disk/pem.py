@@ -2,6 +2,7 @@
 
 import re
 import ssl
+from base64 import b64decode
 from pathlib import Path
 from typing import NoReturn
 
@@ -29,6 +30,12 @@ def read_certificates(path: Path) -> bytes:
     except (ssl.SSLError, ValueError, TypeError):
         raise UsageError(f"the certificate in {path} is damaged; copy it again") from None
     return certificates
+
+
+def read_first_certificate(path: Path) -> bytes:
+    """Without the rest of its chain, and spelt so that equal certificates have equal bytes."""
+    first = next(_BLOCK.finditer(read_certificates(path)))[0].decode()
+    return ssl.DER_cert_to_PEM_cert(b64decode(first.split("-----")[2])).encode()
 
 
 def read_identity(certificate: Path, key: Path) -> tuple[bytes, bytes]:

@@ -1,15 +1,26 @@
 """Blocks of any size and number, in bounded memory."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from itertools import chain
 from pathlib import Path
-from tempfile import TemporaryFile
 
 from pcbr.client.files.output import Output
 from pcbr.client.retrieval.blocks import FileBlock
-from pcbr.client.retrieval.traffic import Progress
+from pcbr.client.retrieval.traffic import UNWATCHED, Progress
 from pcbr.client.retrieval.version import BATCH_BYTES, Version
 from pcbr.core.geometry import Span
+
+_FILLER = bytes(1 << 20)
+
+
+def read_span(version: Version, span: Span) -> bytes:
+    """It needs memory for the wanted bytes, not for a large block that disguises them."""
+    if span.block_length * version.geometry.message_bytes <= BATCH_BYTES:
+        return version.fetch([span])[0]
+    with closing(_on_disk(version, span, None, UNWATCHED)) as block:
+        return block.take(span)
 
 
 def write_spans(
@@ -18,33 +29,51 @@ def write_spans(
     count: int,
     output: Output,
     callback: Callable[[int, int], object] | None,
-    arrived: Callable[[], object],
+    hang_up: Callable[[], object] | None,
 ) -> int:
-    """Write `count` spans of one block length. `arrived` is called before the last is written."""
+    """Write `count` spans of one block length.
+
+    The time that writing takes would tell how much of the block was wanted. So we hang up before
+    the last one is written, or else fill a file up to the blocks' size, and cut it short again.
+    """
     remaining = iter(spans)
     if not (first := next(remaining, None)):
         return 0
-    block_bytes = first.block_length * version.geometry.message_bytes
-    progress, written = Progress(callback, count * block_bytes), 0
-    if block_bytes <= BATCH_BYTES:
-        fetched = version.fetch_many(chain([first], remaining), progress)
-        blocks: Iterable[Iterable[bytes]] = ([block] for block in fetched)
+    total = count * first.block_length * version.geometry.message_bytes
+    progress, spans, written = Progress(callback, total), chain([first], remaining), 0
+    blocks: Iterable[Iterable[memoryview]]
+    if total // count <= BATCH_BYTES:
+        blocks = ([memoryview(block)] for block in version.fetch_many(spans, progress))
     else:
-        blocks = _through_files(version, chain([first], remaining), output.scratch, progress)
+        blocks = _through_files(version, spans, output.scratch, progress)
     for number, pieces in enumerate(blocks, 1):
-        if number == count:
-            arrived()
+        if hang_up and number == count:
+            hang_up()
         for piece in pieces:
             output.file.write(piece)
             written += len(piece)
+    if output.scratch and not hang_up:
+        for position in range(written, total, len(_FILLER)):
+            output.file.write(_FILLER[: total - position])
+        output.file.flush()
+        os.fsync(output.file.fileno())
+        output.file.truncate(written)
     return written
 
 
 def _through_files(
     version: Version, spans: Iterable[Span], scratch: Path | None, progress: Progress
-) -> Iterator[Iterator[bytes]]:
+) -> Iterator[Iterator[memoryview]]:
     for span in spans:
-        with TemporaryFile(dir=scratch) as file:
-            block = FileBlock(file, version.geometry.message_bytes)
-            version.fill([span], [block], progress)
+        with closing(_on_disk(version, span, scratch, progress)) as block:
             yield block.pieces(span)
+
+
+def _on_disk(version: Version, span: Span, scratch: Path | None, progress: Progress) -> FileBlock:
+    block = FileBlock(span.block_length, version.geometry.message_bytes, scratch)
+    try:
+        version.fill([span], [block], progress)
+    except BaseException:
+        block.close()
+        raise
+    return block

@@ -1,24 +1,18 @@
 """Finding a file by the name that a person typed, and hiding which one it is."""
 
 import os
-import unicodedata
 from collections import Counter
-from collections.abc import Callable
 from functools import cached_property
 from pathlib import PurePath
 
 from pcbr.client.retrieval.version import Version
 from pcbr.core.errors import NoSuchFileError, UsageError
 from pcbr.core.formats.index import Entry, FileInfo, FolderInfo, name_to_bytes, name_to_text
+from pcbr.core.formats.spelling import SEVERAL, respelt, spellings
 from pcbr.core.geometry import Span
 from pcbr.core.text import printable
 
 Name = str | bytes | os.PathLike[str]
-
-_SPELLINGS: list[Callable[[str], str]] = [
-    lambda name: unicodedata.normalize("NFC", name),  # macOS and Linux store accents differently
-    printable,  # as `pcbr ls` shows it
-]
 
 
 class Names:
@@ -28,21 +22,22 @@ class Names:
         self.version = version
 
     def find(self, name: Name) -> Entry:
-        """The exact name, or else the only file that is spelt the same."""
-        text, index = _as_text(name), self.version.index
-        stored = name_to_bytes(text)
-        if entry := index.find(stored) or index.folder(stored.removesuffix(b"/")):
-            return entry
-        for spell in _SPELLINGS if not text.isascii() or "\\" in text else []:
-            wanted = spell(text)
-            matches = [file for file in index if spell(file.name) == wanted]
-            if len(matches) == 1:
-                return matches[0]
-            if matches:
+        """The exact name, or else the only file that is spelt the same. All take equally long."""
+        index, stored = self.version.index, name_to_bytes(text := _as_text(name))
+        matches: list[Entry | None] = [index.find(stored), index.folder(stored.removesuffix(b"/"))]
+        for table, spelt in zip(self._respelt, spellings(stored), strict=True):
+            if (number := table.get(spelt)) == SEVERAL and not any(matches):
                 raise UsageError(
                     f"several files look like '{printable(text)}'; give its exact bytes"
                 )
+            matches.append(index.find(spelt) if number in (None, SEVERAL) else index[number or 0])
+        if entry := next(filter(None, matches), None):
+            return entry
         raise _missing("file", text)
+
+    @cached_property
+    def _respelt(self) -> list[dict[bytes, int]]:
+        return respelt(self.version.index)
 
     def file(self, name: Name) -> FileInfo:
         if isinstance(entry := self.find(name), FolderInfo):

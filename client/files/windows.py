@@ -4,10 +4,10 @@ Windows count from the start of their file. On the dataset's own grid, how many 
 would tell where it lies, and a window cached for one file would serve its neighbours.
 """
 
-import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
 
+from pcbr.client.network import forks
 from pcbr.client.retrieval.version import Version
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo
@@ -37,12 +37,8 @@ class Windows:
             raise UsageError("the window must be 1 byte to 64 MiB")
         self._capacity = min(max(2, CACHE_BYTES // self.size), _CACHE_WINDOWS)
         self._cache: OrderedDict[_Window, bytes] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def _cut(self, wanted: range) -> Iterator[range]:
-        """The parts of a range that lie in one window each. An empty range has one, too."""
-        for first in range(wanted.start - wanted.start % self.size, wanted.stop or 1, self.size):
-            yield range(max(first, wanted.start), min(first + self.size, wanted.stop))
+        self._finished: OrderedDict[FileInfo, None] = OrderedDict()  # last read to their ends
+        self._lock = forks.lock()
 
     def read(self, file: FileInfo, start: int | None = None, stop: int | None = None) -> bytes:
         """The file's bytes [start:stop]."""
@@ -52,22 +48,39 @@ class Windows:
         self, file: FileInfo, start: int | None = None, stop: int | None = None
     ) -> Iterator[bytes]:
         """The same bytes, a window at a time."""
-        for piece in self._cut(range(file.size)[start:stop]):
-            yield self.read(file, piece.start, piece.stop)
+        for window, piece in self._plan(file, slice(start, stop)):
+            yield self._load([window])[window][piece]
 
     def read_many(self, wanted: Iterable[tuple[FileInfo, slice]]) -> list[bytes]:
         """Slices of files. All windows that they lack go out as one batch."""
-        plans = []
-        for file, part in wanted:
-            some = range(file.size)[part]
-            # An empty file is fetched like any other small one, or silence would give it away.
-            pieces = self._cut(some) if some or not file.size else []
-            plans.append([((file, p.start - p.start % self.size), p) for p in pieces])
+        plans = [list(self._plan(file, part)) for file, part in wanted]
         windows = self._load([window for plan in plans for window, _ in plan])
-        return [
-            b"".join(memoryview(windows[w])[p.start - w[1] : p.stop - w[1]] for w, p in plan)
-            for plan in plans
-        ]
+        return [b"".join(memoryview(windows[w])[piece] for w, piece in plan) for plan in plans]
+
+    def _plan(self, file: FileInfo, part: slice) -> Iterator[tuple[_Window, slice]]:
+        """The windows that a read touches, and its bytes in each."""
+        wanted = range(file.size)[part]
+        touched = wanted or self._stand_in(file, part)
+        with self._lock:
+            if file in self._finished and part.start == file.size:
+                return  # the reader has merely run into the end
+            self._finished.pop(file, None)
+            if wanted and wanted.stop == file.size:
+                self._finished[file] = None
+                if len(self._finished) > _CACHE_WINDOWS:
+                    self._finished.popitem(last=False)
+        for at in range(touched.start - touched.start % self.size, touched.stop, self.size):
+            piece = slice(max(0, wanted.start - at), wanted.stop - at) if wanted else slice(0)
+            yield (file, at), piece
+
+    def _stand_in(self, file: FileInfo, part: slice) -> range:
+        """A read that finds nothing costs what it would in the largest file. Silence would tell."""
+        first = max(0, part.start or 0)
+        if part.stop is not None and 0 <= part.stop <= first:
+            return range(0)
+        if part.stop is None or not first:  # an empty file passes for a small one
+            return range(first, first + 1)
+        return range(first, max(first + 1, min(part.stop, self._version.index.largest)))
 
     def _load(self, needed: Sequence[_Window]) -> dict[_Window, bytes]:
         with self._lock:
@@ -75,7 +88,9 @@ class Windows:
         if missing := [window for window in dict.fromkeys(needed) if window not in windows]:
             geometry = self._version.geometry
             spans = [
-                geometry.byte_range(file.offset + at, min(self.size, file.size - at), self.size)
+                geometry.byte_range(
+                    file.offset + at, min(self.size, max(0, file.size - at)), self.size
+                )
                 for file, at in missing
             ]
             windows.update(zip(missing, self._version.fetch_many(spans), strict=True))

@@ -10,8 +10,8 @@ _RANGE = re.compile(r"([0-9]*)-([0-9]*)")
 _LOCAL_HOST = re.compile(r"(localhost|\[::1\]|127(\.[0-9]{1,3}){3})(:[0-9]*)?")
 
 
-def requested_ranges(headers: Mapping[str, str], size: int, etag: str) -> list[range] | None:
-    """None means the whole file, and an empty list that no range can be satisfied."""
+def requested_ranges(headers: Mapping[str, str], size: int, etag: str) -> list[slice] | None:
+    """As asked for, even past the end. None means the whole file, and [] a malformed header."""
     unit, _, listed = headers.get("Range", "").partition("=")
     specs = [spec.strip() for spec in listed.split(",") if spec.strip()]
     if unit.lower() != "bytes" or headers.get("If-Range", etag) != etag or len(specs) > MAX_RANGES:
@@ -24,12 +24,12 @@ def requested_ranges(headers: Mapping[str, str], size: int, etag: str) -> list[r
         if first is None:
             if last and not size:
                 return None  # satisfiable, but Content-Range has no way to say "nothing"
-            ranges.append(range(max(0, size - (last or 0)), size))
+            ranges.append(slice(-last, None) if last else slice(0, 0))
         elif last is not None and last < first:
             return []
         else:
-            ranges.append(range(first, size if last is None else min(size, last + 1)))
-    return [each for each in ranges if each]
+            ranges.append(slice(first, None if last is None else last + 1))
+    return ranges
 
 
 def precondition_status(headers: Mapping[str, str], etag: str) -> int | None:

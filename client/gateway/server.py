@@ -119,13 +119,16 @@ async def _send_file(
         return web.Response(status=status, headers=headers)
     is_get, kind = request.method == "GET", pages.content_type(file.name)
     ranges = http_rules.requested_ranges(request.headers, file.size, etag) if is_get else None
-    if ranges == []:
+    if ranges is not None and not any(range(file.size)[part] for part in ranges):
         with suppress(PcbrError):  # silence would give away that the file is this short
-            await asyncio.to_thread(windows.read, file, 0, 1)
+            for each in ranges:
+                await asyncio.to_thread(list, windows.stream(file, each.start, each.stop))
         return web.Response(status=416, headers=headers | {"Content-Range": f"bytes */{file.size}"})
     body, described = _layout(ranges, file.size, kind)
     response = web.StreamResponse(status=206 if ranges else 200, headers=headers | described)
-    response.content_length = sum(map(len, body))
+    response.content_length = sum(
+        len(part if isinstance(part, bytes) else range(file.size)[part]) for part in body
+    )
     try:
         held = b""  # nothing is sent before the first window is in, so that a failure gets a 502
         for part in body if is_get else []:
@@ -150,21 +153,25 @@ async def _send_file(
 
 
 def _layout(
-    ranges: Sequence[range] | None, size: int, kind: str
-) -> tuple[list[bytes | range], dict[str, str]]:
-    """The body, as literal bytes and ranges of the file, and the headers that describe it."""
+    ranges: Sequence[slice] | None, size: int, kind: str
+) -> tuple[list[bytes | slice], dict[str, str]]:
+    """The body, as literal bytes and slices of the file, and the headers that describe it.
 
-    def position(part: range) -> str:
-        return f"bytes {part.start}-{part.stop - 1}/{size}"
+    A range past the end adds no byte, but stays in the body so that it is fetched like the others.
+    """
+
+    def position(part: slice) -> str:
+        some = range(size)[part]
+        return f"bytes {some.start}-{some.stop - 1}/{size}" if some else ""
 
     if not ranges:
-        return [range(size)], {"Content-Type": kind}
-    if len(ranges) == 1:
-        return [ranges[0]], {"Content-Type": kind, "Content-Range": position(ranges[0])}
+        return [slice(0, None)], {"Content-Type": kind}
+    if len(positions := list(filter(None, map(position, ranges)))) == 1:
+        return [*ranges], {"Content-Type": kind, "Content-Range": positions[0]}
     boundary = token_hex(16)
-    body: list[bytes | range] = []
+    body: list[bytes | slice] = []
     for part in ranges:
         head = f"--{boundary}\r\nContent-Type: {kind}\r\nContent-Range: {position(part)}\r\n\r\n"
-        body += head.encode(), part, b"\r\n"
+        body += [head.encode(), part, b"\r\n"] if position(part) else [part]
     body.append(f"--{boundary}--\r\n".encode())
     return body, {"Content-Type": f"multipart/byteranges; boundary={boundary}"}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pcbr.core.errors import UsageError
 from pcbr.core.geometry import check_server_count
 from pcbr.core.text import Address
-from pcbr.disk.pem import read_certificates, read_identity
+from pcbr.disk.pem import read_certificates, read_first_certificate, read_identity
 
 StrPath = str | os.PathLike[str]
 
@@ -22,7 +22,7 @@ class Server:
         address: `HOST:PORT`.
         tls: use TLS, trusting the public certificate authorities unless `ca` or `pin` is given.
         ca: trust only this authority.
-        pin: trust only the server's own certificate, and any that its key may sign.
+        pin: trust only the first certificate in this file, and any that its key may sign.
         name: the name to expect in the certificate, if it is not the address's host.
         cert: the client's own certificate, for a server that asks for one.
         key: its private key.
@@ -51,8 +51,9 @@ def read_trust(server: Server) -> Trust | None:
         return None
     if server.ca is not None and server.pin is not None:
         raise UsageError(f"{server.address} has both a CA and a pinned certificate; give one")
-    root = server.pin if server.ca is None else server.ca
-    roots = None if root is None else read_certificates(Path(root))
+    roots = None if server.ca is None else read_certificates(Path(server.ca))
+    if server.pin is not None:
+        roots = read_first_certificate(Path(server.pin))
     if server.cert is None and server.key is None:
         return Trust(roots, None, None)
     if server.cert is None or server.key is None:

@@ -1,38 +1,58 @@
-"""Cancels a stream that keeps its reader waiting. gRPC itself can limit only a whole call."""
+"""Cancels a stream that keeps its reader waiting. gRPC itself can limit only a whole call.
+
+A server has `timeout` seconds for each MiB. But all calls share the client's link, and gRPC shows
+nothing of a message before it is whole. So while more than a MiB is under way, in either direction,
+the patience grows with it, for as long as the server shows that it is alive.
+"""
 
 import threading
 import weakref
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from math import inf
 from time import monotonic
 
+from pcbr.client.network import forks
 from pcbr.core.formats.wire import PIECE_BYTES
 
 
+@dataclass(eq=False)
 class Watch:
-    """Gives a stream `timeout` seconds of its reader's waiting for each MiB."""
+    timeout: float
+    cancel: Callable[[], object]
+    alive: Callable[[], bool]
+    upload_bytes: int
+    download_bytes: int
+    expired: bool = False
+    _since: float = inf  # when the reader would have begun to wait, had it waited in one stretch
+    _periods: int = 1  # of `timeout`, granted for the present MiB
+    _load: float = 0  # the most MiB under way meanwhile
 
-    def __init__(self, timeout: float, cancel: Callable[[], object]) -> None:
-        self._timeout, self._cancel = timeout, cancel
-        self._deadline = inf
-        self.expired = False
+    @property
+    def under_way(self) -> int:
+        return self.upload_bytes + min(self.download_bytes, PIECE_BYTES)
 
-    def check(self) -> None:
-        if monotonic() > self._deadline:
-            self.expired = True
-            self._cancel()
+    def check(self, load: float) -> None:
+        self._load = max(self._load, load)
+        since, periods = self._since, self._periods
+        if monotonic() > since + periods * self.timeout:
+            if periods + 0.5 < self._load and self.alive():
+                self._periods += 1
+            elif self._since == since:
+                self.expired = True
+                self.cancel()
 
     def guard(self, pieces: Iterator[memoryview]) -> Iterator[memoryview]:
-        patience, received = self._timeout, 0
+        waited, received = 0.0, 0
         while True:
-            self._deadline = monotonic() + patience
+            self._since = monotonic() - waited
             piece = next(pieces, None)
-            self.check()
-            patience, self._deadline = self._deadline - monotonic(), inf
+            waited, self._since, self.upload_bytes = monotonic() - self._since, inf, 0
             if piece is None:
                 return
+            self.download_bytes -= len(piece)
             if (received := received + len(piece)) >= PIECE_BYTES:
-                patience, received = self._timeout, 0
+                waited, received, self._periods, self._load = 0, 0, 1, 0
             yield piece
 
 
@@ -40,14 +60,19 @@ class Watchdog:
     def __init__(self, timeout: float) -> None:
         self.timeout = timeout
         self._watches: weakref.WeakSet[Watch] = weakref.WeakSet()
-        self._lock, self._stop = threading.Lock(), threading.Event()
-        threading.Thread(target=self._run, name="pcbr-watchdog", daemon=True).start()
+        self._lock, self._stop = forks.lock(), threading.Event()
+        self._thread: threading.Thread | None = None
 
-    def watch(self, cancel: Callable[[], object]) -> Watch:
-        watch = Watch(self.timeout, cancel)
+    def add(self, watch: Watch) -> None:
         with self._lock:
             self._watches.add(watch)
-        return watch
+            if not self._thread:
+                self._thread = threading.Thread(target=self._run, name="pcbr-watchdog", daemon=True)
+                self._thread.start()
+
+    def remove(self, watch: Watch) -> None:
+        with self._lock:
+            self._watches.discard(watch)
 
     def close(self) -> None:
         self._stop.set()
@@ -59,5 +84,6 @@ class Watchdog:
     def _check(self) -> None:
         with self._lock:
             watches = list(self._watches)
+        load = sum(watch.under_way for watch in watches) / PIECE_BYTES
         for watch in watches:
-            watch.check()
+            watch.check(load)

@@ -8,8 +8,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from pcbr.client.network.replica import Replica
 from pcbr.client.network.stream import Stream
+from pcbr.client.network.team import Team
 from pcbr.client.retrieval.blocks import Block
 from pcbr.client.retrieval.traffic import Meter
 from pcbr.core.errors import ServerError, VerificationError
@@ -43,7 +43,7 @@ class _Call:
 
 @dataclass(frozen=True)
 class Exchange:
-    replicas: Sequence[Replica]
+    team: Team
     dataset_id: str
     digests: memoryview = field(repr=False)
     scheme: Scheme
@@ -57,7 +57,7 @@ class Exchange:
             for start, block in zip(starts, blocks, strict=True)
         ]
         # A server with a small queue would refuse the second call on every try.
-        most = 1 if any(replica.was_busy for replica in self.replicas) else _CALLS_IN_FLIGHT
+        most = 1 if any(replica.was_busy for replica in self.team.members) else _CALLS_IN_FLIGHT
         in_flight: deque[_Call] = deque()
         try:
             for call in self._plan(retrievals):
@@ -74,7 +74,7 @@ class Exchange:
                     stream.close()
         count = self.scheme.block_length
         if not all(each.check.passes(self.digests, each.start, count) for each in retrievals):
-            names = ", ".join(replica.name for replica in self.replicas)
+            names = ", ".join(replica.name for replica in self.team.members)
             raise VerificationError(
                 f"the answers do not match the dataset's digests, so one of {names} is faulty or "
                 "lying; ask their operators to run `pcbr verify`"
@@ -83,16 +83,15 @@ class Exchange:
 
     def _plan(self, retrievals: Iterable[_Retrieval]) -> Iterator[_Call]:
         head = wire.encode_dataset_id(self.dataset_id)
-        tightest = min(self.replicas, key=lambda replica: replica.max_request_bytes)
-        most_queries = min(replica.max_queries for replica in self.replicas)
+        (most_bytes, tightest), most_queries = self.team.max_request, self.team.max_queries
         call, upload, download, randomness = None, 0, 0, Randomness()
         for retrieval in retrievals:
             for step in self.scheme.steps(retrieval.start, randomness):
                 encoded = [wire.encode_query(query, self.scheme.messages) for query in step.queries]
-                if len(head) + len(encoded[0]) > tightest.max_request_bytes:
-                    raise ServerError(tightest.name, "accepts no request as large as one query")
+                if len(head) + len(encoded[0]) > most_bytes:
+                    raise ServerError(tightest, "accepts no request as large as one query")
                 if call and (
-                    upload + len(encoded[0]) > tightest.max_request_bytes
+                    upload + len(encoded[0]) > most_bytes
                     or download >= _CALL_ANSWER_BYTES
                     or len(call.steps) == most_queries
                 ):
@@ -109,10 +108,11 @@ class Exchange:
             yield call
 
     def _send(self, call: _Call) -> None:
-        for replica in self.replicas:
-            request = b"".join(call.requests.pop(0))
-            call.streams.append(replica.retrieve(request, call.sizes))
-            self.meter.add(uploaded_bytes=len(request))
+        size = sum(map(len, call.requests[0]))
+        requests = (b"".join(call.requests.pop(0)) for _ in self.team.members)
+        for stream in self.team.retrieve(requests, call.sizes):
+            call.streams.append(stream)
+            self.meter.add(uploaded_bytes=size)
 
     def _receive(self, call: _Call) -> None:
         width = self.scheme.subpacket_bytes
@@ -132,3 +132,4 @@ class Exchange:
                 self.advance(messages.size)
         for stream in call.streams:
             stream.finish()
+            stream.close()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from pcbr.client.network import forks
 from pcbr.core.schemes.scheme import Scheme
 
 
@@ -32,7 +33,7 @@ class Traffic:
 
 class Meter:
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = forks.lock()
         self._counts: Counter[str] = Counter()
         self._latest = "", 0
 
@@ -74,3 +75,6 @@ class Progress:
             with self._lock:
                 self._done -= own
             raise
+
+
+UNWATCHED = Progress(None, 0)

@@ -1,18 +1,20 @@
 """Retrievals from one version of a dataset."""
 
-import threading
+import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
 from itertools import islice
 
-from pcbr.client.network.roster import Roster, Team
+from pcbr.client.network import forks
+from pcbr.client.network.roster import Roster
+from pcbr.client.network.team import Team
 from pcbr.client.retrieval.blocks import Block, MemoryBlock
 from pcbr.client.retrieval.cache import cached
 from pcbr.client.retrieval.exchange import Exchange
-from pcbr.client.retrieval.traffic import Meter, Progress
-from pcbr.core.errors import DatasetError, MalformedError
+from pcbr.client.retrieval.traffic import UNWATCHED, Meter, Progress
+from pcbr.core.errors import DatasetError, MalformedError, UsageError
 from pcbr.core.formats.index import Index
 from pcbr.core.formats.manifest import Table, TableName
 from pcbr.core.geometry import Span
@@ -21,8 +23,6 @@ from pcbr.core.schemes.choice import choose_scheme
 BATCH_RETRIEVALS = 256  # what a server answers in one pass
 BATCH_BYTES = 64 << 20
 _BATCHES_IN_FLIGHT = 2
-
-_UNWATCHED = Progress(None, 0)
 
 
 class Version:
@@ -33,7 +33,7 @@ class Version:
         self.manifest = roster.agree(pinned)
         self.geometry = self.manifest.geometry
         self._tables: dict[TableName, memoryview] = {}
-        self._tables_lock = threading.Lock()
+        self._tables_lock = forks.lock()
 
     @cached_property
     def index(self) -> Index:
@@ -42,26 +42,33 @@ class Version:
         except MalformedError as error:
             raise DatasetError(f"the dataset is not valid: {error}; tell its publisher") from None
 
-    def fetch(self, spans: Sequence[Span], progress: Progress = _UNWATCHED) -> list[bytes]:
+    def fetch(self, spans: Sequence[Span], progress: Progress = UNWATCHED) -> list[bytes]:
         """One batch of spans, all of one block length, in memory."""
         blocks = [MemoryBlock(span.block_length, self.geometry.message_bytes) for span in spans]
         self.fill(spans, blocks, progress)
         return [block.take(span) for block, span in zip(blocks, spans, strict=True)]
 
-    def fetch_many(self, spans: Iterable[Span], progress: Progress = _UNWATCHED) -> Iterator[bytes]:
+    def fetch_many(self, spans: Iterable[Span], progress: Progress = UNWATCHED) -> Iterator[bytes]:
         """Spans of one block length. Batches have threads, so no stream waits for the consumer."""
         remaining = iter(spans)
         running: deque[Future[list[bytes]]] = deque()
         pool = ThreadPoolExecutor(_BATCHES_IN_FLIGHT, "pcbr-batch")
+        process = os.getpid()
+
+        def oldest() -> list[bytes]:
+            if os.getpid() != process:  # its threads have stayed behind
+                raise UsageError(f"an iterator cannot go on after a fork; {forks.ADVICE}")
+            return running.popleft().result()
+
         try:
             for first in remaining:
                 fitting = BATCH_BYTES // (first.block_length * self.geometry.message_bytes)
                 batch = [first, *islice(remaining, max(1, min(BATCH_RETRIEVALS, fitting)) - 1)]
                 running.append(pool.submit(self.fetch, batch, progress))
                 if len(running) > _BATCHES_IN_FLIGHT:
-                    yield from running.popleft().result()
+                    yield from oldest()
             while running:
-                yield from running.popleft().result()
+                yield from oldest()
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
@@ -87,6 +94,6 @@ class Version:
 
     def _download(self, table: Table) -> memoryview:
         dataset_id = self.manifest.id
-        content = self._roster.run(dataset_id, lambda team: team[0].table(dataset_id, table))
+        content = self._roster.run(dataset_id, lambda team: team.table(dataset_id, table))
         self._meter.add(table_bytes=len(content))
         return content

@@ -60,7 +60,7 @@ class Index:
     """A checked index: every name is a relative path that stays inside its folder."""
 
     def __init__(self, stored: bytes | memoryview, data_bytes: int) -> None:
-        self._names: list[bytes] = []
+        self.names: list[bytes] = []
         self._offsets = array("Q", [0])
         self.largest = 0
         position = 0
@@ -74,29 +74,29 @@ class Index:
                 raise MalformedError("the index ends in the middle of a name")
             if length > MAX_NAME_BYTES or b"\0" in name or _UNSAFE_PARTS & set(name.split(b"/")):
                 raise MalformedError("the index holds a name that is not a plain relative path")
-            if self._names and name <= self._names[-1]:
+            if self.names and name <= self.names[-1]:
                 raise MalformedError("the names in the index are not in ascending order")
             if self._offsets[-1] + size > data_bytes:
                 raise MalformedError("the files in the index are larger than the dataset")
-            self._names.append(name)
+            self.names.append(name)
             self._offsets.append(self._offsets[-1] + size)
             self.largest = max(self.largest, size)
         if self._offsets[-1] != data_bytes:
             raise MalformedError("the files in the index do not fill the dataset")
 
     def __len__(self) -> int:
-        return len(self._names)
+        return len(self.names)
 
     def __iter__(self) -> Iterator[FileInfo]:
         return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, number: int) -> FileInfo:
         offset, stop = self._offsets[number : number + 2]
-        return FileInfo(name_to_text(self._names[number]), offset, stop - offset)
+        return FileInfo(name_to_text(self.names[number]), offset, stop - offset)
 
     def find(self, name: bytes) -> FileInfo | None:
-        number = bisect_left(self._names, name)
-        return self[number] if self._names[number : number + 1] == [name] else None
+        number = bisect_left(self.names, name)
+        return self[number] if self.names[number : number + 1] == [name] else None
 
     def folder(self, name: bytes) -> FolderInfo | None:
         if not (numbers := self.below(name)):
@@ -111,13 +111,13 @@ class Index:
         """The numbers of the files under a folder, or of all files for an empty name."""
         if not folder:
             return range(len(self))
-        return range(*(bisect_left(self._names, folder + end) for end in (b"/", b"0")))
+        return range(*(bisect_left(self.names, folder + end) for end in (b"/", b"0")))
 
     def children(self, folder: bytes) -> Iterator[Entry]:
         """The files and the folders that lie directly in a folder."""
         numbers = self.below(folder)
         while numbers:
-            name = self._names[numbers.start]
+            name = self.names[numbers.start]
             slash = name.find(b"/", len(folder) + 1)
             yield (slash > 0 and self.folder(name[:slash])) or self[numbers.start]
             numbers = numbers[1 if slash < 0 else len(self.below(name[:slash])) :]

@@ -9,7 +9,7 @@ from fsspec.tests import abstract
 from relay import Relay
 from running import Servers
 
-from pcbr.client import UsageError
+from pcbr.client import DatasetError, UsageError
 from pcbr.services.datasets.pack import pack
 
 SCENARIOS = (
@@ -116,3 +116,15 @@ def test_an_empty_file_is_fetched_like_any_other(folder_servers, enter):
     servers = [relay.address, folder_servers.addresses[1]]
     with fsspec.open("pcbr://empty", servers=servers) as file:
         assert file.read() == b"" and len(relay.requests) == 1
+
+
+def test_the_environment_sets_the_dataset_and_the_scheme_too(shared, enter, monkeypatch):
+    relay = enter(Relay(shared.addresses[0]))
+    monkeypatch.setenv("PCBR_SERVERS", ",".join([relay.address, *shared.addresses[1:]]))
+    for scheme, subpackets in ("compact", 2), ("shares", 1):
+        monkeypatch.setenv("PCBR_SCHEME", scheme)
+        assert fsspec.filesystem("pcbr").cat_file("data.bin", 0, 9) == shared.data[:9]
+        assert relay.requests[-1].queries[0].subpackets == subpackets
+    monkeypatch.setenv("PCBR_DATASET", "ab" * 32)
+    with pytest.raises(DatasetError, match="does not serve"):
+        fsspec.filesystem("pcbr")

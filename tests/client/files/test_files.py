@@ -109,7 +109,7 @@ def test_windows_have_one_length_and_a_bounded_cache(client, relay, monkeypatch)
         2,
         0,
     ]
-    assert fetched(0, 1) == 1 and fetched(30_000, 5) == 0
+    assert fetched(0, 1) == 1 and fetched(30_000, 5) == 1
     file.seek(8000)
     assert file.read() == BIG[8000:] and len(relay.requests) == 1
     with pytest.raises(UsageError, match="1 byte to 64 MiB"):

@@ -116,9 +116,10 @@ def test_a_late_server_is_compared_with_the_others_before_it_gets_a_query(
 
 def test_a_description_that_came_in_time_counts_however_late_it_is_read(shared, enter):
     replica = enter(closing(Replica(api.Server(shared.addresses[0]), enter(closing(Watchdog(1))))))
-    wait = replica.ask_description()
+    steps = replica.describe()
+    assert next(steps) is None
     time.sleep(1.2)  # as when the server before it stalls
-    assert wait().manifests[0].id == shared.id
+    assert next(steps).description.manifests[0].id == shared.id
 
 
 def test_the_servers_are_compared_again_after_a_failure(shared, relays, connect):

@@ -159,3 +159,17 @@ def test_two_addresses_of_one_server_or_one_operator(shared, enter):
     with pytest.raises(UsageError, match="lead to one operator"):
         Client([twin.address for twin in twins])
     assert enter(Client([twins[0].address, *shared.addresses])).read(0, 1)
+
+
+def test_a_pin_is_the_first_certificate_alone(shared, enter, tmp_path):
+    intermediate = trustme.CA().create_child_ca()
+    own, sibling = (issue(tmp_path / name, intermediate) for name in ("own", "sibling"))
+    (leaf := tmp_path / "leaf.pem").write_text(own.cert.read_text().replace("\n", " \r\n"))
+    for files in own, sibling:
+        files.cert.write_bytes(files.cert.read_bytes() + intermediate.cert_pem.bytes())
+    right, wrong = (enter(serve_tls(shared, files)).address for files in (own, sibling))
+    assert enter(Client([api.Server(right, pin=own.cert), shared.addresses[0]])).read(0, 1)
+    with pytest.raises(ServerError, match="not trusted"):
+        Client([api.Server(wrong, pin=own.cert), shared.addresses[0]])
+    with pytest.raises(UsageError, match="given twice"):
+        Client([api.Server(right, pin=own.cert), api.Server(wrong, pin=leaf)])

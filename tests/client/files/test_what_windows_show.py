@@ -1,0 +1,65 @@
+"""In every front end, the calls ignore where a file ends and where in a window a read begins."""
+
+import http.client
+
+import fsspec
+import pytest
+from awkward import BIG, FILES, WINDOW
+from relay import Relay
+from running import Listener, flags
+
+from pcbr.client import Client
+
+
+@pytest.fixture
+def relay(folder_servers, enter):
+    relay = enter(Relay(folder_servers.addresses[0]))
+    relay.team = [relay.address, folder_servers.addresses[1]]
+    return relay
+
+
+@pytest.fixture(params=["open", "readinto", "fsspec file", "cat_file", "gateway"])
+def read(request, relay, enter):
+    if request.param == "gateway":
+        options = "--listen=127.0.0.1:0", f"--window={WINDOW}", *flags(relay.team)
+        connection = http.client.HTTPConnection(enter(Listener("gateway", *options)).address)
+    elif request.param in ("open", "readinto"):
+        client = enter(Client(relay.team, window=WINDOW))
+    else:
+        client = fsspec.filesystem("pcbr", servers=relay.team, window=WINDOW)
+
+    def read(name, offset, size):
+        if request.param == "gateway":
+            wanted = {"Range": f"bytes={offset}-{offset + size - 1}"}
+            connection.request("GET", f"/{name}", headers=wanted)
+            return connection.getresponse().read()
+        if request.param == "cat_file":
+            return client.cat_file(name, offset, offset + size)
+        file, buffer = client.open(name), bytearray(size)
+        file.seek(offset)
+        return buffer[: file.readinto(buffer)] if request.param == "readinto" else file.read(size)
+
+    return read
+
+
+def test_a_seek_past_the_end_costs_what_any_other_does(relay, read):
+    views = {}
+    for name in "big.bin", "docs.txt", "empty":
+        for offset, size in (5, 9), (3500, 9), (7990, 20), (3510, 9), (12_000, 2500):
+            assert read(name, offset, size) == FILES[name][offset : offset + size]
+            views.setdefault(name, []).append(relay.seen())
+    assert views["big.bin"][1] and views["big.bin"] == views["docs.txt"] == views["empty"]
+
+
+def test_the_pieces_of_one_read_go_out_together(relay, enter):
+    client = enter(Client(relay.team, "compact"))
+    for offset, size in (0, 10_000), (1, 10_000), (999, 10_000), (1900, 8193), (990, 20):
+        file = client.open("big.bin", window=WINDOW)
+        file.seek(offset)
+        assert file.read(size) == BIG[offset : offset + size] and len(relay.seen()) == 1
+
+
+def test_running_into_the_end_is_free(relay, enter):
+    file = enter(Client(relay.team)).open("big.bin", window=len(BIG))
+    assert b"".join(iter(lambda: file.read(9000), b"")) == BIG and not file.readline()
+    assert len(relay.requests) == 1

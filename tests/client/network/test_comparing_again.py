@@ -58,6 +58,18 @@ def test_after_a_refused_refresh_for_every_version(scene, enter, move):
     assert not scene.a.requests
 
 
+def test_after_two_servers_turn_out_to_have_one_operator(scene, enter):
+    def of_one_operator(message, context):
+        message.operator_id = "acme"
+        return message
+
+    client = enter(Client(scene.addresses))
+    scene.a.description = scene.b.description = of_one_operator
+    for call in client.refresh, lambda: client.retrieve(42, 3):
+        with pytest.raises(UsageError, match="lead to one operator"):
+            call()
+
+
 def test_the_gateway_after_sighup(scene, enter):
     gateway = enter(Listener("gateway", "--listen=127.0.0.1:0", *flags(scene.addresses)))
     url = f"http://{gateway.address}/data.bin"
@@ -111,7 +123,8 @@ def test_after_a_minute_and_unnoticed_by_a_steady_reader(scene, enter, monkeypat
     client, clock = enter(Client(scene.addresses)), roster.monotonic
     scene.proxy_b_to_a()
     monkeypatch.setattr(roster, "monotonic", lambda: clock() + 61)
-    refused(client)
+    with client._roster._looking_ahead:  # so that only the minute's own check can act
+        refused(client)
     assert not scene.a.requests
     scene.b.description = honest
     monkeypatch.undo()

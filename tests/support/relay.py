@@ -33,6 +33,17 @@ def health(address, service=""):
     return health_pb2.HealthCheckResponse.ServingStatus.Name(response.status)
 
 
+class _Recorder(grpc.ServerInterceptor):
+    """Hears every call, even of a method that nobody serves."""
+
+    def __init__(self):
+        self.calls = []
+
+    def intercept_service(self, continuation, details):
+        self.calls.append((details.method.rpartition("/")[2], tuple(details.invocation_metadata)))
+        return continuation(details)
+
+
 class Relay(rpc.ReplicaServiceServicer):
     """`description` maps a DescribeResponse, and `table` and `answers` a list of responses."""
 
@@ -43,7 +54,10 @@ class Relay(rpc.ReplicaServiceServicer):
         self._channel = channel(upstream)
         self._stub = stub(self._channel)
         options = [("grpc.max_receive_message_length", -1), ("grpc.so_reuseport", 0)]
-        self._server = grpc.server(ThreadPoolExecutor(32), options=options)
+        self._recorder, self._particulars, self._peers = _Recorder(), [], set()
+        self._server = grpc.server(
+            ThreadPoolExecutor(32), interceptors=[self._recorder], options=options
+        )
         rpc.add_ReplicaServiceServicer_to_server(self, self._server)
         self.address = f"127.0.0.1:{self._server.add_insecure_port('127.0.0.1:0')}"
         self._server.start()
@@ -54,16 +68,26 @@ class Relay(rpc.ReplicaServiceServicer):
         except grpc.RpcError as error:
             return context.abort(error.code(), error.details())
 
+    def _note(self, request, context):
+        has_deadline = context.time_remaining() < 1e9
+        with self._lock:
+            is_first = context.peer() not in self._peers
+            self._peers.add(context.peer())
+            self._particulars.append((request.ByteSize(), has_deadline, is_first))
+
     def Describe(self, request, context):
+        self._note(request, context)
         response = self._forward(lambda: self._stub.Describe(request), context)
         return self.description(response, context)
 
     def GetTable(self, request, context):
+        self._note(request, context)
         self.table_requests.append(request)
         responses = self._forward(lambda: list(self._stub.GetTable(request)), context)
         yield from self.table(responses, context)
 
     def Retrieve(self, request, context):
+        self._note(request, context)
         self.requests.append(request)
         responses = self._forward(lambda: list(self._stub.Retrieve(request)), context)
         with self._lock:
@@ -83,6 +107,17 @@ class Relay(rpc.ReplicaServiceServicer):
             )
             for request in requests
         )
+
+    def transcript(self):
+        """`seen`, after every call of every method since the last time, in order.
+
+        A call shows its metadata, its size, whether it has a deadline, and whether it is the first
+        on its connection. Calls may overlap, so the last three are sorted.
+        """
+        with self._lock:
+            calls, self._recorder.calls = self._recorder.calls, []
+            particulars, self._particulars = self._particulars, []
+        return calls, sorted(particulars), self.seen()
 
     def __enter__(self):
         return self

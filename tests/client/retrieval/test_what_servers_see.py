@@ -1,10 +1,11 @@
 """The calls that reach a server, and their sizes, do not depend on what is read."""
 
 import pytest
+from awkward import FILES
 from relay import Relay
-from running import dead_address
+from running import dead_address, flags, succeeds
 
-from pcbr.client import Client
+from pcbr.client import Client, Server, ServerError
 
 
 @pytest.fixture
@@ -13,12 +14,13 @@ def relays(shared, enter):
 
 
 def views(relays, calls):
-    result = []
-    for call in calls:
+    """The first call is made twice, since connecting and the tables come only once."""
+    calls, result = list(calls), []
+    for call in calls[0], *calls:
         call()
-        result.append([relay.seen() for relay in relays])
-    assert result[0][0]
-    return result
+        assert all(relay.requests for relay in relays)
+        result.append([relay.transcript() for relay in relays])
+    return result[1:]
 
 
 @pytest.mark.parametrize("scheme", ["auto", "capacity", "compact", "shares"])
@@ -35,6 +37,51 @@ def test_every_offset_looks_the_same(shared, relays, length):
     with Client([relay.address for relay in relays]) as client:
         first, *others = views(relays, (lambda o=o: client.read(o, length) for o in offsets))
     assert all(other == first for other in others)
+
+
+@pytest.mark.parametrize("scheme", ["capacity", "compact", "shares"])
+def test_every_batch_looks_the_same(shared, relays, scheme):
+    end = len(shared.data)
+    starts = [0, 0, 0], [0, 1, 2], [0, 20, 40], [77, 40, 3], [77, 77, 0]
+    offsets = [0, 0, 0], [1, 30_000, 60_000], [end - 1, end, end + 5000]
+    with Client([relay.address for relay in relays], scheme) as client:
+        for calls in (
+            [lambda s=s: client.retrieve_many(s, 20) for s in starts],
+            [lambda s=s: list(client.iter_many(s, 20)) for s in starts],
+            [lambda o=o: client.read_many(o, 20_000) for o in offsets],
+        ):
+            first, *others = views(relays, calls)
+            assert all(other == first for other in others)
+
+
+def test_every_file_causes_the_same_calls(folder_servers, enter):
+    relays = [enter(Relay(address)) for address in folder_servers.addresses]
+    client = enter(Client([relay.address for relay in relays], "compact"))
+    names = [*FILES, "docs/cafe\u0301.txt", r"latin-\xe9"]
+    for calls in (
+        [lambda n=n: client.read_file(n) for n in names],
+        [lambda n=n: client.open(n, window=1000).read(1) for n in names],
+    ):
+        first, *others = views(relays, calls)
+        assert all(other == first for other in others)
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [
+        [["big.bin"], ["empty"], ["docs/cafe\u0301.txt"]],
+        [["--length=100", f"--offset={offset}"] for offset in (0, 20_100, 99_999)],
+    ],
+    ids=["files", "ranges"],
+)
+def test_a_whole_command_looks_the_same(folder_servers, enter, tmp_path, choices):
+    relays = [enter(Relay(address)) for address in folder_servers.addresses]
+    get = "get", *flags(relay.address for relay in relays), "--scheme=compact"
+    seen = []
+    for number, words in enumerate(choices):
+        succeeds(*get, *words, env={"PCBR_CACHE": str(tmp_path / str(number))})
+        seen.append([relay.transcript() for relay in relays])
+    assert all(other == seen[0] for other in seen)
 
 
 def test_repeated_starts_are_neither_merged_nor_recognisable(relays):
@@ -61,3 +108,11 @@ def test_a_proxy_in_the_environment_is_not_used(shared, enter, monkeypatch):
     monkeypatch.delenv("no_grpc_proxy", raising=False)
     monkeypatch.setenv("grpc_proxy", f"http://{enter(dead_address())}")
     assert enter(Client(shared.addresses)).read(0, 9) == shared.data[:9]
+
+
+def test_nor_is_a_proxy_used_with_tls(shared, enter, monkeypatch):
+    monkeypatch.delenv("no_proxy", raising=False)
+    monkeypatch.delenv("no_grpc_proxy", raising=False)
+    monkeypatch.setenv("grpc_proxy", f"http://{enter(dead_address())}")
+    with pytest.raises(ServerError, match="does not speak TLS"):  # so the server itself answered
+        Client([Server(address, tls=True) for address in shared.addresses])

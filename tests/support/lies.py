@@ -1,9 +1,10 @@
 """What a relay can do to a stream of answers."""
 
 import time
+from itertools import count
 
 import grpc
-from relay import flip
+from relay import flip, honest
 
 from pcbr.v1 import pcbr_pb2 as pb
 
@@ -56,6 +57,35 @@ def stale():
     """After the first time, the answers to an earlier request."""
     earlier = []
     return lambda responses, context: earlier.append(responses) or earlier[0]
+
+
+def flip_in(query, position):
+    """Flips one bit of the answer to one query. Negative numbers count from the end."""
+
+    def alter(responses, context):
+        pieces = [piece for response in responses for piece in response.answers]
+        number = range(pieces[-1].query + 1)[query]
+        pieces = [piece for piece in pieces if piece.query == number]
+        at = range(pieces[-1].offset + len(pieces[-1].data))[position]
+        piece = next(piece for piece in reversed(pieces) if piece.offset <= at)
+        data = bytearray(piece.data)
+        data[at - piece.offset] ^= 1
+        piece.data = bytes(data)
+        return responses
+
+    return alter
+
+
+def in_call(number, lie):
+    """Honest but for one call, counted from 0."""
+    calls = count()
+    return lambda *call: (lie if next(calls) == number else honest)(*call)
+
+
+def one_query_a_call(description, context):
+    """No lie, but a `description` that spreads a batch over many calls."""
+    description.limits.max_queries = 1
+    return description
 
 
 # The client can tell who did these. A flipped bit or a stale answer could be anybody's.

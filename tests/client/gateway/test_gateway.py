@@ -4,6 +4,7 @@ import email
 import http.client
 import re
 import signal
+import socket
 from urllib.parse import quote
 
 import pytest
@@ -132,6 +133,16 @@ def test_content_types_and_what_pages_may_do(gateway):
         ({"Host": "rebound.test"}, 403),
         ({"Host": "127.0.0.1.rebound.test"}, 403),
         ({"Host": "[::ffff:7f00:1]"}, 403),
+        ({"Host": "localhost.rebound.test"}, 403),
+        ({"Host": "notlocalhost"}, 403),
+        ({"Host": ""}, 403),
+        ({"Host": "rebound.test", "Origin": "https://friend.test"}, 403),
+        ({"Host": "rebound.test", "Sec-Fetch-Site": "same-origin"}, 403),
+        ({"Host": "localhost:1", "Origin": "http://localhost:1"}, 200),
+        ({"Host": "localhost:1", "Origin": "http://localhost:12"}, 403),
+        ({"Origin": "null"}, 403),
+        ({"Origin": "http://friend.test"}, 403),
+        ({"Origin": "https://other.test", "Referer": "https://friend.test/"}, 403),
         ({"Referer": "https://other.test/page"}, 403),
         ({"Sec-Fetch-Site": "none"}, 200),
         ({"Sec-Fetch-Site": "same-origin"}, 200),
@@ -150,6 +161,48 @@ def test_who_may_ask(gateway, headers, status):
     assert response.headers["Access-Control-Allow-Origin"] == (
         "https://friend.test" if welcome else None
     )
+
+
+def test_a_refusal_says_nothing_of_the_dataset_and_retrieves_nothing(folder_servers, enter):
+    relay = enter(Relay(folder_servers.addresses[0]))
+    gateway = enter(start([relay.address, folder_servers.addresses[1]]))  # it admits no origin
+    for headers in {"Host": "rebound.test"}, {"Origin": "https://friend.test"}:
+        for method in "GET", "HEAD", "OPTIONS":
+            replies = [ask(gateway, path, method, **headers) for path in ("/", "/empty", "/none")]
+            assert {(reply.status, reply.body) for reply in replies} == {(403, replies[0].body)}
+    assert not relay.requests
+
+
+@pytest.mark.parametrize(
+    ("path", "headers"),
+    [
+        ("/", {}),
+        ("/nothing", {}),
+        ("/docs/deep/page.html", {}),
+        ("/big.bin", {"Range": "bytes=0-0"}),
+        ("/big.bin", {"Range": "bytes=0-0,5-6"}),
+        ("/big.bin", {"Origin": "https://friend.test"}),
+    ],
+)
+def test_no_reply_may_be_stored_run_a_script_or_call_another_site(gateway, path, headers):
+    got = ask(gateway, path, **headers).headers
+    policy = {
+        name: set(values)
+        for name, *values in map(str.split, got["Content-Security-Policy"].split(";"))
+    }
+    assert policy.pop("sandbox") <= {"allow-same-origin", "allow-downloads"}
+    assert policy["script-src"] == {"'none'"} and "default-src" in policy
+    assert set().union(*policy.values()) <= {"'none'", "'self'", "'unsafe-inline'", "data:"}
+    assert (got["Cache-Control"], got["Referrer-Policy"]) == ("no-store", "no-referrer")
+    assert (got["X-Content-Type-Options"], got["X-DNS-Prefetch-Control"]) == ("nosniff", "off")
+
+
+def test_a_request_that_cannot_be_parsed_is_not_logged(gateway):
+    host, port = gateway.address.split(":")
+    with socket.create_connection((host, int(port)), timeout=30) as connection:
+        connection.sendall(b"GET /docs/a b.txt HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        assert b" 400 " in connection.recv(100)
+    assert gateway.log == ""
 
 
 def test_a_wrong_answer_is_a_502_or_a_broken_body(folder_servers, enter):

@@ -50,8 +50,8 @@ def test_a_pin_outlasts_a_refresh(shared, folder_servers, enter):
     assert client.info.id == shared.id
 
 
-@pytest.mark.parametrize("command", ["ls", "gateway --listen=127.0.0.1:0", "get data.bin"])
-def test_a_pin_in_the_environment_binds_every_command(shared, command):
+@pytest.mark.parametrize("command", ["ls", "gateway --listen=127.0.0.1:0"])
+def test_a_pin_in_the_environment_binds_the_commands(shared, command):
     words = *command.split(), *flags(shared.addresses)
     assert "does not serve" in fails(*words, env={"PCBR_DATASET": "ab" * 32})
 

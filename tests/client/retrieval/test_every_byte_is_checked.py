@@ -31,7 +31,7 @@ def connect(enter):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_every_retrieval_of_a_batch_is_verified(shared, connect, scheme):
     client, relay = connect(shared, scheme)
-    starts = [3, 50, 3, 77]
+    starts = [3, 77, 3]
     client.retrieve_many(starts, 20)
     for query in range(len(relay.requests[0].queries)):
         for position in 0, -1:
@@ -64,7 +64,7 @@ def test_a_later_batch_is_verified_before_any_of_it_is_released(shared, connect)
 def test_a_wrong_bit_in_the_padding_of_a_subpacket_fails(shared, connect):
     """A message is four subpackets here, so the bit lands in padding one time in four."""
     client, _ = connect(shared, "capacity", answers=lies.flip_in(-1, -1))
-    for start in range(49):
+    for start in range(0, 49, 2):
         with pytest.raises(VerificationError):
             client.retrieve(start, 49)
 

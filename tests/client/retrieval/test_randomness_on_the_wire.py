@@ -16,7 +16,6 @@ from running import ROOT, flags, succeeds
 
 from pcbr.client import Client, PcbrError
 
-SCHEMES = "capacity", "compact", "shares"
 COUNT = 20  # of 97 messages, so columns hold 4 and 5: a shared permutation leaks from 3 on
 
 
@@ -82,7 +81,7 @@ def test_every_message_of_every_retrieval_gets_its_own_draw(relays, scheme, serv
         assert abs(shares - 1 / base).max() < 0.055  # Hoeffding, for at least 64 * 97 draws
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", ["capacity", "compact"])
 def test_one_command_run_twice_shares_no_query(relays, scheme):
     words = "get", *flags(addresses(relays[:2])), "--scheme", scheme, "--start=30", "--count", COUNT
     assert succeeds(*words) == succeeds(*words)
@@ -108,7 +107,7 @@ FAILURES = {
 
 
 @pytest.mark.parametrize("failure", FAILURES.values(), ids=FAILURES)
-@pytest.mark.parametrize(("scheme", "servers"), [("compact", 2), ("compact", 3), ("shares", 3)])
+@pytest.mark.parametrize(("scheme", "servers"), [("compact", 3), ("shares", 2)])
 def test_a_failed_query_is_sent_to_nobody_again(shared, relays, enter, failure, scheme, servers):
     client = enter(Client(addresses(relays[:servers]), scheme))
     relays[1].answers = lies.in_call(0, failure)

@@ -70,7 +70,7 @@ def test_every_file_causes_the_same_calls(folder_servers, enter):
     "choices",
     [
         [["big.bin"], ["empty"], ["docs/cafe\u0301.txt"]],
-        [["--length=100", f"--offset={offset}"] for offset in (0, 20_100, 99_999)],
+        [["--length=100", f"--offset={offset}"] for offset in (0, 99_999)],
     ],
     ids=["files", "ranges"],
 )

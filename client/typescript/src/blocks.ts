@@ -29,7 +29,10 @@ export function coveringBlock(manifest: Manifest, offset: number, length: number
   return { start: Math.min(Math.floor(offset / messageBytes), messages - count), count };
 }
 
-/** The part of a decoded block that lies both in the range and in the data. */
+/**
+ * The part of a decoded block that lies both in the range and in the data. A server can time what
+ * follows, so this copies as many bytes at the end of the data as anywhere else.
+ */
 export function trim(
   { dataBytes, messageBytes }: Manifest,
   { start }: Block,
@@ -40,7 +43,9 @@ export function trim(
   const base = start * messageBytes;
   const from = Math.min(offset, dataBytes) - base;
   const to = Math.min(offset + length, dataBytes) - base;
-  return to - from === decoded.length ? decoded : decoded.slice(from, to);
+  const missing = Math.min(length, decoded.length) - (to - from);
+  decoded.slice(0, missing);
+  return decoded.slice(from, to);
 }
 
 function checkIntegers(values: Record<string, number>): void {

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { create } from "@bufbuild/protobuf";
 import { chooseDataset, type Description, parseDescription } from "../dist/agreement.js";
-import { checkBlock } from "../dist/blocks.js";
+import { checkBlock, coveringBlock, trim } from "../dist/blocks.js";
 import { drawDigits } from "../dist/digits.js";
 import { toEndpoints } from "../dist/endpoints.js";
 import { DescribeResponseSchema } from "../dist/gen/pcbr/v1/pcbr_pb.js";
@@ -74,6 +74,21 @@ test("a block may be 256 MiB and no more", () => {
   const manifest = { messages: 1000, messageBytes: 2 ** 20 } as Manifest;
   checkBlock(manifest, { start: 0, count: 256 });
   assert.throws(() => checkBlock(manifest, { start: 0, count: 257 }), /256 MiB/);
+});
+
+test("trimming copies as much wherever the range lies", (t) => {
+  const manifest = { messages: 10, messageBytes: 100, dataBytes: 950 } as Manifest;
+  const copied = (block: { start: number; count: number }, offset: number, length: number) => {
+    const decoded = new Uint8Array(100 * block.count);
+    const slice = t.mock.method(decoded, "slice");
+    trim(manifest, block, decoded, offset, length);
+    return slice.mock.calls.reduce((sum, { result }) => sum + result!.length, 0);
+  };
+  for (const start of [0, 1, 7]) assert.equal(copied({ start, count: 3 }, 100 * start, 300), 300);
+  for (const offset of [0, 99, 800, 950, 2 ** 40]) {
+    assert.equal(copied(coveringBlock(manifest, offset, 250), offset, 250), 250);
+    assert.equal(copied(coveringBlock(manifest, offset, 5000), offset, 5000), 1000);
+  }
 });
 
 test("the dataset is the pinned one, or the newest in common", () => {

@@ -1,17 +1,13 @@
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-import { BusyError, UsageError } from "./errors.js";
-
-/** When the calls of one attempt must end. */
-export interface Limit {
-  deadline: number;
-  signal: AbortSignal;
-}
+import { BusyError, LostError, UsageError } from "./errors.js";
 
 const FIRST_WAIT_MS = 100;
 const LONGEST_WAIT_MS = 5000;
+// Connections that were opened together reach their servers' maximum age at about the same time.
+const MAX_LOSSES = 2;
 
-/** Runs operations under a timeout, and starts one over while a server is busy. */
+/** Starts an operation over while a server is busy, or when a connection is lost under it. */
 export class Attempts {
   readonly #timeoutMs: number;
   readonly #closed = new AbortController();
@@ -21,15 +17,19 @@ export class Attempts {
     setMaxListeners(0, this.#closed.signal);
   }
 
-  async run<Result>(operation: (limit: Limit) => Promise<Result>): Promise<Result> {
-    const deadline = Date.now() + this.#timeoutMs;
+  async run<Result>(operation: (signal: AbortSignal) => Promise<Result>): Promise<Result> {
+    let deadline: number | undefined;
+    let losses = 0;
     for (let longest = FIRST_WAIT_MS; ; longest = Math.min(2 * longest, LONGEST_WAIT_MS)) {
       try {
-        return await this.#attempt(operation, deadline);
+        return await this.once(operation);
       } catch (error) {
+        if (error instanceof LostError && ++losses <= MAX_LOSSES) continue;
+        if (!(error instanceof BusyError)) throw error;
+        deadline ??= performance.now() + this.#timeoutMs;
         // The jitter keeps clients that were refused together from returning together.
         const wait = (longest * (1 + Math.random())) / 2;
-        if (!(error instanceof BusyError) || Date.now() + wait >= deadline) throw error;
+        if (performance.now() + wait >= deadline) throw error;
         // If closing cuts the wait short, the next attempt says so.
         await sleep(wait, undefined, { signal: this.#closed.signal }).catch(() => {});
       }
@@ -40,7 +40,8 @@ export class Attempts {
     this.#closed.abort(new UsageError("the client is closed"));
   }
 
-  async #attempt<Result>(operation: (limit: Limit) => Promise<Result>, deadline: number) {
+  /** The signal fires when the operation ends or the client closes. */
+  async once<Result>(operation: (signal: AbortSignal) => Promise<Result>): Promise<Result> {
     const closed = this.#closed.signal;
     closed.throwIfAborted();
     const attempt = new AbortController();
@@ -48,7 +49,7 @@ export class Attempts {
     const abort = () => attempt.abort(closed.reason);
     closed.addEventListener("abort", abort);
     try {
-      return await operation({ deadline, signal: attempt.signal });
+      return await operation(attempt.signal);
     } finally {
       closed.removeEventListener("abort", abort);
       // Once one server has failed, the others' answers are of no use.

@@ -1,14 +1,14 @@
 import { toBinary } from "@bufbuild/protobuf";
-import { checkIndependent, chooseDataset } from "./agreement.js";
-import { Attempts, type Limit } from "./attempts.js";
+import { chooseDataset } from "./agreement.js";
 import { type Block, checkBlock, coveringBlock, trim } from "./blocks.js";
 import { Retrieval } from "./compact.js";
+import { connectors } from "./connection.js";
 import { toEndpoints } from "./endpoints.js";
 import { ServerError } from "./errors.js";
 import { RetrieveRequestSchema } from "./gen/pcbr/v1/pcbr_pb.js";
 import type { Manifest } from "./manifest.js";
 import { type ConnectOptions, checkOptions, type Server } from "./options.js";
-import { Replica } from "./replica.js";
+import { Team } from "./team.js";
 
 export interface DatasetInfo {
   /** The SHA-256 of the manifest, in hexadecimal. */
@@ -22,21 +22,14 @@ export interface DatasetInfo {
 /** Private, verified reads of one dataset. Calls may overlap, and each needs every server. */
 export class Client {
   readonly info: DatasetInfo;
-  readonly #replicas: readonly Replica[];
-  readonly #attempts: Attempts;
+  readonly #team: Team;
   readonly #manifest: Manifest;
   readonly #digests: Uint8Array;
 
-  private constructor(
-    replicas: readonly Replica[],
-    attempts: Attempts,
-    manifest: Manifest,
-    digests: Uint8Array,
-  ) {
+  private constructor(team: Team, manifest: Manifest, digests: Uint8Array) {
     const { id, dataBytes, messageBytes, messages } = manifest;
     this.info = Object.freeze({ id, dataBytes, messageBytes, messages });
-    this.#replicas = replicas;
-    this.#attempts = attempts;
+    this.#team = team;
     this.#manifest = manifest;
     this.#digests = digests;
   }
@@ -44,16 +37,14 @@ export class Client {
   /** Agrees on a dataset with 2 to 16 servers, and fetches its digests. */
   static async connect(servers: readonly Server[], options: ConnectOptions = {}): Promise<Client> {
     const { dataset, insecure, timeoutMs } = checkOptions(options);
-    const replicas = toEndpoints(servers, insecure).map((endpoint) => new Replica(endpoint));
-    const attempts = new Attempts(timeoutMs);
+    const team = new Team(connectors(toEndpoints(servers, insecure), timeoutMs), timeoutMs);
     try {
-      return await attempts.run(async (limit) => {
-        const { manifest } = await agree(replicas, dataset, limit);
-        const digests = await replicas[0]!.digests(manifest, limit);
-        return new Client(replicas, attempts, manifest, digests);
+      return await team.run(async ({ replicas, descriptions }, signal) => {
+        const manifest = chooseDataset(descriptions, dataset);
+        return new Client(team, manifest, await replicas[0]!.digests(manifest, signal));
       });
     } catch (error) {
-      for (const replica of replicas) replica.close();
+      team.close();
       throw error;
     }
   }
@@ -73,16 +64,13 @@ export class Client {
 
   /** Drops the connections. Calls in progress, and later ones, fail with `UsageError`. */
   close(): void {
-    this.#attempts.close();
-    for (const replica of this.#replicas) replica.close();
+    this.#team.close();
   }
 
   #fetch(block: Block): Promise<Uint8Array> {
     checkBlock(this.#manifest, block);
-    const replicas = this.#replicas;
-    return this.#attempts.run(async (limit) => {
-      // gRPC reconnects unasked, so an address may by now lead to another server.
-      const { descriptions } = await agree(replicas, this.#manifest.id, limit);
+    return this.#team.run(async ({ replicas, descriptions }, signal) => {
+      chooseDataset(descriptions, this.#manifest.id);
       const retrieval = new Retrieval(this.#manifest, replicas.length, block);
       const requests = replicas.map((_, server) => retrieval.request(server));
       const requestBytes = toBinary(RetrieveRequestSchema, requests[0]!).length;
@@ -92,15 +80,9 @@ export class Client {
         throw new ServerError(strict.server, problem);
       }
       const answers = await Promise.all(
-        replicas.map((replica, n) => replica.answer(requests[n]!, retrieval.answerBytes, limit)),
+        replicas.map((replica, n) => replica.answer(requests[n]!, retrieval.answerBytes, signal)),
       );
       return retrieval.decode(answers, this.#digests);
     });
   }
-}
-
-async function agree(replicas: readonly Replica[], pinned: string | undefined, limit: Limit) {
-  const descriptions = await Promise.all(replicas.map((replica) => replica.describe(limit)));
-  checkIndependent(descriptions);
-  return { descriptions, manifest: chooseDataset(descriptions, pinned) };
 }

@@ -1,14 +1,16 @@
 import { BlockList, isIP, isIPv6 } from "node:net";
-import { type ChannelCredentials, credentials } from "@grpc/grpc-js";
+import type { ConnectionOptions } from "node:tls";
 import { UsageError } from "./errors.js";
 import { checkKeys, type Server } from "./options.js";
 import { tlsSettings } from "./tls.js";
 
 export interface Endpoint {
   address: string;
-  target: string;
-  credentials: ChannelCredentials;
-  serverName?: string;
+  host: string;
+  port: number;
+  tls?: ConnectionOptions;
+  /** The pinned certificate, in DER. */
+  pinned?: Buffer;
 }
 
 const TLS_KEYS = ["ca", "pin", "name", "cert", "key"] as const;
@@ -22,10 +24,12 @@ export function toEndpoints(servers: readonly Server[], insecure: boolean): Endp
     throw new UsageError("give an array of 2 to 16 servers");
   }
   const endpoints = Array.from(servers, (server) => toEndpoint(server, insecure));
-  const seen = new Set<string>();
-  for (const { address, target } of endpoints) {
-    if (seen.has(target)) throw new UsageError(`${address} is given twice`);
-    seen.add(target);
+  for (const [index, { address, host, port }] of endpoints.entries()) {
+    for (const earlier of endpoints.slice(0, index)) {
+      if (earlier.host === host && earlier.port === port) {
+        throw new UsageError(`${address} is given twice`);
+      }
+    }
   }
   return endpoints;
 }
@@ -35,18 +39,16 @@ function toEndpoint(given: Server, insecure: boolean): Endpoint {
   checkKeys("a server", server, ["address", "tls", ...TLS_KEYS]);
   const { address } = server;
   const { host, port } = parseAddress(address);
-  // Without a scheme, gRPC would read a host named "unix" as one.
-  const target = `dns:${isIPv6(host) ? `[${host}]` : host}:${port}`;
   const hasTlsOption = TLS_KEYS.some((key) => server[key] !== undefined);
   const plaintextAllowed = insecure || isLoopback(host);
   const tls = server.tls ?? (hasTlsOption || !plaintextAllowed);
   if (typeof tls !== "boolean") throw new UsageError(`${address}: tls must be true or false`);
-  if (tls) return { address, target, ...tlsSettings(server, host) };
+  if (tls) return { address, host, port, ...tlsSettings(server, host) };
   if (hasTlsOption) throw new UsageError(`${address}: tls is false, but a TLS option is given`);
   if (!plaintextAllowed) {
     throw new UsageError(`${address}: plaintext off loopback needs the option insecure`);
   }
-  return { address, target, credentials: credentials.createInsecure() };
+  return { address, host, port };
 }
 
 function parseAddress(address: string): { host: string; port: number } {

@@ -33,6 +33,9 @@ export class VerificationError extends PcbrError {
 /** A server that may answer if it is asked again later. */
 export class BusyError extends ServerError {}
 
+/** A connection that had worked ended under a call, so a new one may work at once. */
+export class LostError extends ServerError {}
+
 /** A server's text must not be able to drive a terminal or flood a log. */
 export function printable(text: string): string {
   return text.slice(0, 300).replace(/[^ -~]/g, "?");

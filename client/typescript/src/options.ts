@@ -25,12 +25,12 @@ export interface ConnectOptions {
   dataset?: string;
   /** Use plaintext off loopback too, for servers that have no TLS option. */
   insecure?: boolean;
-  /** Milliseconds for each `connect`, `retrieve` or `read`, retries included. Default: 60,000. */
+  /** Milliseconds that a call may go without progress, or be refused as busy. Default: 60,000. */
   timeoutMs?: number;
 }
 
 // Node's timers fire at once when given more.
-const MAX_TIMEOUT_MS = 2 ** 31 - 1;
+export const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 
 export function checkOptions(options: ConnectOptions) {
   checkKeys("the options", options, ["dataset", "insecure", "timeoutMs"]);

@@ -6,43 +6,28 @@ import {
   type MessageShape,
   toBinary,
 } from "@bufbuild/protobuf";
-import { Client as Channel, type ServiceError, status } from "@grpc/grpc-js";
 import { type Description, parseDescription } from "./agreement.js";
-import type { Limit } from "./attempts.js";
-import type { Endpoint } from "./endpoints.js";
-import { BusyError, DatasetError, type PcbrError, ServerError } from "./errors.js";
+import type { Connection } from "./connection.js";
+import { ServerError } from "./errors.js";
 import { ReplicaService, type RetrieveRequest, Table } from "./gen/pcbr/v1/pcbr_pb.js";
 import { DIGEST_BYTES, type Manifest, sha256 } from "./manifest.js";
 import { Pieces } from "./pieces.js";
 
-const CHANNEL_OPTIONS = {
-  // Each of these could show two queries of one retrieval to one party.
-  "grpc.enable_retries": 0,
-  "grpc.enable_http_proxy": 0,
-  "grpc.service_config_disable_resolution": 1,
-  "grpc.use_local_subchannel_pool": 1,
-  // The default of 64 KiB would allow only that much in each round trip.
-  "grpc-node.flow_control_window": 4 * 2 ** 20,
-};
-
 const { describe, getTable, retrieve } = ReplicaService.method;
 
-/** The calls to one server. Nothing it sends gets past here without its form being checked. */
+/** The calls on one connection. Nothing a server sends gets past here with its form unchecked. */
 export class Replica {
   readonly #address: string;
-  readonly #channel: Channel;
+  readonly #connection: Connection;
 
-  constructor({ address, target, credentials, serverName }: Endpoint) {
-    this.#address = address;
-    this.#channel = new Channel(target, credentials, {
-      ...CHANNEL_OPTIONS,
-      ...(serverName && { "grpc.ssl_target_name_override": serverName }),
-    });
+  constructor(connection: Connection) {
+    this.#address = connection.address;
+    this.#connection = connection;
   }
 
-  async describe(limit: Limit): Promise<Description> {
+  async describe(signal: AbortSignal): Promise<Description> {
     let description: Description | undefined;
-    await this.#call(describe, create(describe.input), limit, (response) => {
+    await this.#call(describe, create(describe.input), signal, (response) => {
       if (description) throw new ServerError(this.#address, "sent two descriptions");
       description = parseDescription(this.#address, response);
     });
@@ -50,11 +35,11 @@ export class Replica {
     return description;
   }
 
-  async digests(manifest: Manifest, limit: Limit): Promise<Uint8Array> {
+  async digests(manifest: Manifest, signal: AbortSignal): Promise<Uint8Array> {
     const datasetId = Buffer.from(manifest.id, "hex");
     const request = create(getTable.input, { datasetId, table: Table.DIGESTS });
     const pieces = new Pieces(this.#address, manifest.messages * DIGEST_BYTES);
-    await this.#call(getTable, request, limit, ({ data }) => pieces.add(data));
+    await this.#call(getTable, request, signal, ({ data }) => pieces.add(data));
     const digests = pieces.finish();
     if (sha256(digests).toString("hex") !== manifest.digestsSha256) {
       throw new ServerError(this.#address, "sent digests that do not match the manifest");
@@ -62,55 +47,34 @@ export class Replica {
     return digests;
   }
 
-  async answer(request: RetrieveRequest, answerBytes: number, limit: Limit): Promise<Uint8Array> {
+  async answer(
+    request: RetrieveRequest,
+    answerBytes: number,
+    signal: AbortSignal,
+  ): Promise<Uint8Array> {
     const pieces = new Pieces(this.#address, answerBytes);
-    await this.#call(retrieve, request, limit, (response) => pieces.addResponse(response));
+    await this.#call(retrieve, request, signal, (response) => pieces.addResponse(response));
     return pieces.finish();
   }
 
-  close(): void {
-    this.#channel.close();
-  }
-
   /** On the wire a unary call is a stream of one response, so this serves for all three. */
-  async #call<Input extends DescMessage, Output extends DescMessage>(
+  #call<Input extends DescMessage, Output extends DescMessage>(
     method: Pick<DescMethod, "name"> & { input: Input; output: Output },
     request: MessageShape<Input>,
-    { deadline, signal }: Limit,
+    signal: AbortSignal,
     receive: (response: MessageShape<Output>) => void,
   ): Promise<void> {
-    signal.throwIfAborted();
-    const stream = this.#channel.makeServerStreamRequest(
-      `/${ReplicaService.typeName}/${method.name}`,
-      (message: MessageShape<Input>) => Buffer.from(toBinary(method.input, message)),
-      (bytes) => fromBinary(method.output, bytes, { readUnknownFields: false }),
-      request,
-      { deadline },
+    const path = `/${ReplicaService.typeName}/${method.name}`;
+    return this.#connection.call(path, toBinary(method.input, request), signal, (bytes) =>
+      receive(this.#parse(method.output, bytes)),
     );
-    await new Promise((resolve, reject) => {
-      const stop = (error: unknown) => {
-        reject(error);
-        stream.removeAllListeners("data").cancel();
-      };
-      signal.addEventListener("abort", () => stop(signal.reason));
-      stream.on("data", (response) => {
-        try {
-          receive(response);
-        } catch (error) {
-          stop(error);
-        }
-      });
-      // gRPC reports a bad status before the stream ends, so the end means OK.
-      stream.on("error", (error: ServiceError) => reject(this.#explain(error)));
-      stream.on("end", resolve);
-    });
   }
 
-  #explain({ code, details }: ServiceError): PcbrError {
-    if (code === status.NOT_FOUND) {
-      return new DatasetError(`${this.#address} no longer serves the dataset: connect anew`);
+  #parse<Schema extends DescMessage>(schema: Schema, bytes: Uint8Array): MessageShape<Schema> {
+    try {
+      return fromBinary(schema, bytes, { readUnknownFields: false });
+    } catch {
+      throw new ServerError(this.#address, `INTERNAL: sent a malformed ${schema.name}`);
     }
-    const Kind = code === status.RESOURCE_EXHAUSTED ? BusyError : ServerError;
-    return new Kind(this.#address, `${status[code] ?? code}: ${details}`);
   }
 }

@@ -1,7 +1,11 @@
 import { X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
-import { checkServerIdentity, createSecureContext, type PeerCertificate } from "node:tls";
-import { ChannelCredentials } from "@grpc/grpc-js";
+import {
+  type ConnectionOptions,
+  checkServerIdentity,
+  createSecureContext,
+  type PeerCertificate,
+} from "node:tls";
 import { UsageError } from "./errors.js";
 import type { ServerOptions } from "./options.js";
 
@@ -20,15 +24,15 @@ export function tlsSettings(server: ServerOptions, host: string) {
     // As a trust anchor alone, the pin would also admit whatever it has signed.
     return pinned.equals(peer.raw) ? undefined : new Error("the certificate is not the pinned one");
   };
-  return {
-    credentials: ChannelCredentials.createFromSecureContext(context, {
-      checkServerIdentity: identify,
-      // gRPC checks too, but this keeps NODE_TLS_REJECT_UNAUTHORIZED out of the handshake.
-      rejectUnauthorized: true,
-    }),
-    // gRPC always sends a server name, and TLS forbids an IP address there.
-    serverName: isIP(name) ? "ip.invalid" : name,
+  const tls: ConnectionOptions = {
+    secureContext: context,
+    checkServerIdentity: identify,
+    // Or NODE_TLS_REJECT_UNAUTHORIZED could turn the checks off.
+    rejectUnauthorized: true,
+    // TLS forbids an IP address here.
+    servername: isIP(name) ? undefined : name,
   };
+  return { tls, pinned };
 }
 
 function load({ address, ca, pin, cert, key }: ServerOptions) {

@@ -1,35 +1,25 @@
 import assert from "node:assert/strict";
-import { once } from "node:events";
 import { constants, createServer } from "node:http2";
-import { type AddressInfo, createServer as createListener, type Server } from "node:net";
-import { type TestContext, test } from "node:test";
+import { createServer as createListener } from "node:net";
+import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { fromBinary } from "@bufbuild/protobuf";
 import { status } from "@grpc/grpc-js";
 import { DescribeResponseSchema } from "../dist/gen/pcbr/v1/pcbr_pb.js";
 import { DatasetError, UsageError, VerificationError } from "../dist/index.js";
+import { listen } from "./link.js";
 import type { Call, Handler } from "./relay.js";
-import { answerOf, encode, relay, reply, replyWithAnswer } from "./relay.js";
+import { answerOf, encode, refuse, relay, reply, replyWithAnswer } from "./relay.js";
 import { connect, pack, serve } from "./running.js";
 
 const { path, data } = pack(200 * 101, 101);
 const [a, b, c] = await Promise.all([serve(path), serve(path), serve(path)]);
-
-const refuse =
-  (code: status, details = "") =>
-  (call: Call) =>
-    call.emit("error", { code, details });
 
 const endless = (response: (index: number) => Uint8Array) => async (call: Call) => {
   for (let index = 0; !call.cancelled; index++) {
     await new Promise((resolve) => call.write(response(index), resolve));
   }
 };
-
-async function listen(t: TestContext, server: Server) {
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  t.after(() => void server.close());
-  return `127.0.0.1:${(server.address() as AddressInfo).port}`;
-}
 
 test("a flipped bit anywhere is caught, even in padding or outside the range", async (t) => {
   const liar = await relay(t, a);
@@ -58,6 +48,8 @@ const badAnswers: [string, Handler, RegExp][] = [
     (call, honest) => call.write(honest[0]!, () => refuse(status.DATA_LOSS)(call)),
     /DATA_LOSS/,
   ],
+  ["above 4 MiB", (call) => reply(call, [new Uint8Array(2 ** 22 + 1)]), /larger than 4 MiB/],
+  ["a back end's failure", refuse(status.UNAVAILABLE, "the back end failed"), /back end failed$/],
   ["unprintable", refuse(status.INTERNAL, "\x1b[2J\n\u202e".repeat(99)), /INTERNAL[ -~]{9,300}$/],
 ];
 
@@ -118,15 +110,17 @@ test("reads of one length look alike, even when empty or repeated", async (t) =>
   assert.equal(new Set(spy.queries.map((query) => query.subarray(0, -25).toString("hex"))).size, 1);
 });
 
-test("servers that become one after connecting get no query", async (t) => {
+test("servers that become one on their old connections get no query after a failure", async (t) => {
   const [one, other] = [await relay(t, a), await relay(t, b)];
   const client = await connect(t, [one.address, other.address]);
   one.handlers.describe = other.handlers.describe = (call, honest) => {
     const description = fromBinary(DescribeResponseSchema, honest[0]!);
     reply(call, [encode("describe", { ...description, instanceId: Uint8Array.of(1) })]);
   };
+  one.handlers.retrieve = refuse(status.RESOURCE_EXHAUSTED);
   await assert.rejects(client.retrieve(7, 1), /the same server/);
-  assert.deepEqual([...one.queries, ...other.queries], []);
+  await assert.rejects(client.retrieve(7, 1), /the same server/);
+  assert.equal(one.queries.length, 1);
 });
 
 test("a dataset that is withdrawn is a DatasetError", async (t) => {
@@ -159,6 +153,51 @@ test("gRPC does not resend a refused call", async (t) => {
   assert.equal(streams, 1);
 });
 
+for (const [code, message] of [
+  [413, /HTTP 413: a proxy refused the request's size/],
+  [502, /HTTP 502: a proxy got no answer/],
+  [200, /HTTP 200: this is not a pcbr server/],
+] as const) {
+  test(`a web page with status ${code} is explained, without a word of TLS`, async (t) => {
+    const server = createServer((_, response) => {
+      response.writeHead(code, { "content-type": "text/html" }).end("<html>Sorry</html>");
+    });
+    const address = await listen(t, server);
+    await assert.rejects(connect(t, [address, b]), (error: Error) => {
+      assert.match(error.message, message);
+      return !/TLS|certificate/i.test(error.message);
+    });
+  });
+}
+
+for (const [name, body, message] of [
+  ["compressed", [1, 0, 0, 0, 0], /compressed/],
+  ["cut in its header", [0, 0], /middle of a response/],
+  ["cut after its header", [0, 0, 0, 0, 9], /middle of a response/],
+] as const) {
+  test(`a frame that is ${name} is the server's fault`, async (t) => {
+    const server = createServer((_, response) => {
+      response.addTrailers({ "grpc-status": "0" });
+      response.writeHead(200, { "content-type": "application/grpc" }).end(Buffer.from(body));
+    });
+    const address = await listen(t, server);
+    await assert.rejects(connect(t, [address, b]), { server: address, message });
+  });
+}
+
+test("an answer that trickles is a timeout", async (t) => {
+  const { address } = await relay(t, a, {
+    retrieve: async (call) => {
+      for (let n = 0; !call.cancelled; n++) {
+        call.write(encode("retrieve", { answers: [piece(n)] }));
+        await sleep(50);
+      }
+    },
+  });
+  const client = await connect(t, [address, b], { timeoutMs: 1000 });
+  await assert.rejects(client.retrieve(7, 1), { server: address, message: /DEADLINE_EXCEEDED/ });
+});
+
 test("a proxy in the environment is not used", async (t) => {
   const proxy = await listen(
     t,
@@ -168,6 +207,7 @@ test("a proxy in the environment is not used", async (t) => {
   t.after(() => {
     process.env = saved;
   });
-  process.env = { grpc_proxy: `http://${proxy}` };
+  const url = `http://${proxy}`;
+  process.env = { grpc_proxy: url, https_proxy: url, http_proxy: url };
   assert.deepEqual(await (await connect(t, [a, b])).read(0, 9), data.slice(0, 9));
 });

@@ -5,10 +5,17 @@ import { type TestContext, test } from "node:test";
 import { fromBinary } from "@bufbuild/protobuf";
 import { RetrieveRequestSchema, type Selection } from "../dist/gen/pcbr/v1/pcbr_pb.js";
 import { sha256 } from "../dist/manifest.js";
+import { link } from "./link.js";
 import { encode, type Handlers, relay, reply, replyWithAnswer } from "./relay.js";
 import { connect } from "./running.js";
 
-async function pretend(t: TestContext, servers: number, messages: number, last: Buffer) {
+async function pretend(
+  t: TestContext,
+  servers: number,
+  messages: number,
+  last: Buffer,
+  options = {},
+) {
   const digests = Buffer.alloc(32 * messages, sha256(Buffer.alloc(last.length)));
   digests.set(sha256(last), digests.length - 32);
   const fields = {
@@ -42,11 +49,9 @@ async function pretend(t: TestContext, servers: number, messages: number, last: 
     },
   };
   const relays = await Promise.all(Array.from({ length: servers }, () => relay(t, null, handlers)));
-  const client = await connect(
-    t,
-    relays.map(({ address }) => address),
-  );
-  return { client, queries: relays[0]!.queries };
+  const paths = await Promise.all(relays.map(({ address }) => link(t, address)));
+  const addresses = paths.map(({ address }) => address);
+  return { client: await connect(t, addresses, options), queries: relays[0]!.queries, paths };
 }
 
 test("offsets beyond 4 GiB work", async (t) => {
@@ -69,4 +74,11 @@ test("a request above a server's limit is not sent", async (t) => {
   const { client, queries } = await pretend(t, 16, 2 ** 21, randomBytes(1));
   await assert.rejects(client.retrieve(0, 1), { name: "ServerError", message: /takes requests/ });
   assert.equal(queries.length, 0);
+});
+
+test("an upload on 1 Mbit/s may take longer than the timeout", async (t) => {
+  const last = randomBytes(1);
+  const { client, paths } = await pretend(t, 2, 2 ** 20, last, { timeoutMs: 1500 });
+  for (const path of paths) path.bytesPerMs = 125 / 2;
+  assert.ok(last.equals(await client.retrieve(2 ** 20 - 1, 1)));
 });

@@ -24,6 +24,11 @@ export function reply(call: Call, responses: Uint8Array[]): void {
   call.end();
 }
 
+export const refuse =
+  (code: grpc.status, details = "") =>
+  (call: Call) =>
+    call.emit("error", { code, details });
+
 export function answerOf(responses: Buffer[]): Buffer {
   const pieces = responses.flatMap((bytes) => fromBinary(methods.retrieve.output, bytes).answers);
   return Buffer.concat(pieces.map(({ data }) => data));
@@ -41,9 +46,11 @@ export async function relay(t: TestContext, upstream: string | null, handlers: H
     : null;
   const server = new grpc.Server();
   const queries: Buffer[] = [];
+  const calls: Name[] = [];
   for (const name of Object.keys(methods) as Name[]) {
     const path = `/${ReplicaService.typeName}/${methods[name].name}`;
     const handle = async (call: Call) => {
+      calls.push(name);
       if (name === "retrieve") queries.push(call.request);
       try {
         const stream = channel?.makeServerStreamRequest(path, same, same, call.request);
@@ -60,5 +67,6 @@ export async function relay(t: TestContext, upstream: string | null, handlers: H
     server.forceShutdown();
     channel?.close();
   });
-  return { address: `127.0.0.1:${port}`, queries, handlers };
+  const address = `127.0.0.1:${port}`;
+  return { address, calls, queries, handlers, goAway: () => server.drain(address, 60_000) };
 }

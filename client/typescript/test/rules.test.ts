@@ -7,14 +7,14 @@ import { checkBlock, coveringBlock, trim } from "../dist/blocks.js";
 import { drawDigits } from "../dist/digits.js";
 import { toEndpoints } from "../dist/endpoints.js";
 import { DescribeResponseSchema } from "../dist/gen/pcbr/v1/pcbr_pb.js";
+import { Frames, frame } from "../dist/grpc.js";
 import { type ConnectOptions, DatasetError, type Server, UsageError } from "../dist/index.js";
 import type { Manifest } from "../dist/manifest.js";
 import { checkOptions } from "../dist/options.js";
 
 const endpoint = (server: unknown, insecure = false) =>
   toEndpoints([server as Server, "127.0.0.1:2"], insecure)[0]!;
-const usesTls = (server: Server, insecure = false) =>
-  endpoint(server, insecure).credentials._isSecure();
+const usesTls = (server: Server, insecure = false) => endpoint(server, insecure).tls !== undefined;
 
 test("over every value of a random byte, all digits are equally likely", () => {
   for (let base = 2; base <= 16; base++) {
@@ -32,6 +32,17 @@ test("each digit has a byte of its own, and a rejected byte is drawn again", () 
   const source = [255, 4, 255, 5, 255, 6, 7];
   const digits = drawDigits(4, 3, (bytes) => bytes.set(source.splice(0, bytes.length)));
   assert.deepEqual([...digits], [1, 2, 0, 1]);
+});
+
+test("frames may be split anywhere", () => {
+  const messages = [Uint8Array.of(1, 2, 3), new Uint8Array(), Uint8Array.of(4), new Uint8Array()];
+  const bytes = Buffer.concat(messages.map(frame));
+  for (let at = 0; at <= bytes.length; at++) {
+    const frames = new Frames("a");
+    const found = [...frames.add(bytes.subarray(0, at)), ...frames.add(bytes.subarray(at))];
+    assert.deepEqual(found, messages);
+    frames.finish();
+  }
 });
 
 test("plaintext is the default on loopback only", () => {

@@ -24,10 +24,13 @@ export function toEndpoints(servers: readonly Server[], insecure: boolean): Endp
     throw new UsageError("give an array of 2 to 16 servers");
   }
   const endpoints = Array.from(servers, (server) => toEndpoint(server, insecure));
-  for (const [index, { address, host, port }] of endpoints.entries()) {
+  for (const [index, { address, host, port, pinned }] of endpoints.entries()) {
     for (const earlier of endpoints.slice(0, index)) {
       if (earlier.host === host && earlier.port === port) {
         throw new UsageError(`${address} is given twice`);
+      }
+      if (pinned && earlier.pinned?.equals(pinned)) {
+        throw new UsageError(`${earlier.address} and ${address} have the same pinned certificate`);
       }
     }
   }

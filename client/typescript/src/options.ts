@@ -8,7 +8,7 @@ export interface ServerOptions {
   tls?: boolean;
   /** The authorities to trust in place of Node's. */
   ca?: string | Uint8Array;
-  /** The one certificate to accept, whatever its issuer and names. */
+  /** The one certificate to accept, whatever its issuer and names. Of a chain, the first. */
   pin?: string | Uint8Array;
   /** The name to expect in the certificate, if not the host. */
   name?: string;

@@ -36,6 +36,7 @@ const accepted: Record<string, ServerOptions> = {
   "an authority": { address: issued, ca },
   "an authority and a name": { address: issued, ca, name: "replica.test" },
   "a pinned leaf": { address: issued, pin: leaf.cert },
+  "the first of a pinned chain": { address: issued, pin: leaf.cert + ca },
   "a pinned self-signed certificate": { address: selfSigned, pin: own.cert },
   "a client certificate": { address: mutual, ca, cert: user.cert, key: user.key },
 };
@@ -47,6 +48,8 @@ const refused: Record<string, ServerOptions> = {
   "another host": { address: selfSigned, ca: own.cert },
   "another pin": { address: issued, pin: user.cert },
   "a pin of the issuer": { address: issued, pin: ca },
+  "another leaf of a pinned chain's issuer": { address: issued, pin: user.cert + ca },
+  "the second of a pinned chain": { address: issued, pin: user.cert + leaf.cert },
   "no client certificate": { address: mutual, ca },
   "a stranger's client certificate": { address: mutual, ca, cert: own.cert, key: own.key },
   "plaintext to a TLS server": { address: issued },
@@ -65,3 +68,19 @@ for (const [name, server] of Object.entries(refused)) {
     await assert.rejects(connect(t, [server, plain]), fault);
   });
 }
+
+test("one certificate pinned for two servers is refused, however it is written", async (t) => {
+  const rewritten = Buffer.from(`A note\n${leaf.cert}${ca}`.replaceAll("\n", "\r\n"));
+  const servers = [
+    { address: issued, pin: leaf.cert },
+    { address: mutual, pin: rewritten, cert: user.cert, key: user.key },
+  ];
+  await assert.rejects(connect(t, servers), { name: "UsageError", message: /same pinned/ });
+});
+
+test("two pins may have the rest of their chains in common", async (t) => {
+  await connect(t, [
+    { address: issued, pin: leaf.cert + ca },
+    { address: selfSigned, pin: own.cert + ca },
+  ]);
+});

@@ -8,7 +8,7 @@ import pytest
 from running import ROOT
 
 import pcbr.client
-from pcbr.cli.main import COMMANDS
+from pcbr.cli.dispatch import COMMANDS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

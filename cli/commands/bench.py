@@ -9,7 +9,7 @@ import numpy as np
 
 from pcbr.cli import display, options
 from pcbr.cli.commands.pack import describe
-from pcbr.core.errors import BackendError, UsageError
+from pcbr.core.errors import BackendError, PcbrError, UsageError
 from pcbr.core.geometry import Bytes, Geometry, check_server_count
 from pcbr.core.text import format_size
 from pcbr.gpu_kernels import measure
@@ -36,6 +36,15 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    try:
+        _bench(arguments)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "start new thread" not in str(error):
+            raise
+        raise PcbrError("out of memory; use a smaller --size, --count or --threads") from None
+
+
+def _bench(arguments: Namespace) -> None:
     check_server_count(arguments.servers)
     data, count, threads = _data(arguments), arguments.count, arguments.threads
     geometry = Geometry(data.size, data.shape[1])

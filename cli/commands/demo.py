@@ -1,12 +1,15 @@
 """pcbr demo"""
 
+import errno
 import os
 import secrets
 import shutil
 import sysconfig
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, gettempdir
 from time import perf_counter
 
 import numpy as np
@@ -16,13 +19,14 @@ from pcbr.cli.commands.pack import describe, pack_with_progress
 from pcbr.cli.cost import cost
 from pcbr.cli.processes import local_servers
 from pcbr.cli.tap import tapped
-from pcbr.client import Client, VerificationError
+from pcbr.client import Client, PcbrError, VerificationError
 from pcbr.core import digits as packing
 from pcbr.core.formats import wire
 from pcbr.core.query import SelectionQuery
 from pcbr.core.text import format_size, printable
 
 _SHOWN_MESSAGES = 64
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -36,11 +40,12 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    with TemporaryDirectory(prefix="pcbr-demo-") as name:
-        folder = Path(name)
+    with ExitStack() as stack:
+        with _naming_a_full_folder():
+            folder = Path(stack.enter_context(TemporaryDirectory(prefix="pcbr-demo-")))
+            source = arguments.path or _copy_standard_library(folder / "library")
+            manifest = pack_with_progress(source, folder / "dataset")
         os.environ["PCBR_CACHE"] = str(folder / "cache")
-        source = arguments.path or _copy_standard_library(folder / "library")
-        manifest = pack_with_progress(source, folder / "dataset")
         label = printable(str(arguments.path or "Python's standard library"))
         print(f"1. Packed {label}: {describe(manifest.geometry)}.\n   Dataset id {manifest.id}")
         with local_servers(folder / "dataset", 2) as servers:
@@ -54,6 +59,20 @@ def run(arguments: Namespace) -> None:
             ):
                 _retrieve_and_show(client, source, requests)
     print("6. Stopped the servers and removed the dataset.")
+
+
+@contextmanager
+def _naming_a_full_folder() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, PcbrError) as error:
+        cause = error if isinstance(error, OSError) else error.__context__
+        if not (isinstance(cause, OSError) and cause.errno in _NO_ROOM):
+            raise
+        raise PcbrError(
+            f"no room in the temporary folder {gettempdir()} ({cause.strerror}); make some, or set "
+            "TMPDIR to another"
+        ) from None
 
 
 def _copy_standard_library(target: Path) -> Path:

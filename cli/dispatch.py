@@ -1,0 +1,81 @@
+"""Picks a command, and turns its failures into one line and an exit status."""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+from typing import NoReturn
+
+from pcbr.cli import display, endings
+from pcbr.core.errors import PcbrError, UsageError
+
+# Each is a module with `configure(parser)` and `run(arguments)`, imported only when it is used.
+COMMANDS = {
+    "demo": "watch two local servers hand over a range without learning which",
+    "pack": "turn a file or a folder into a dataset, and print its id",
+    "serve": "answer private queries about a dataset",
+    "get": "retrieve a file, a block or a byte range",
+    "ls": "list the dataset's files",
+    "gateway": "serve the files over local HTTP, for unmodified programs",
+    "info": "show what the servers hold",
+    "verify": "check a dataset, and name its damaged messages",
+    "bench": "measure how fast this machine answers",
+    "plan": "compare what the schemes would cost",
+    "explain": "print the paper's query tables for a small case",
+}
+_BROKEN_PIPE = 141  # the status that a shell gives for SIGPIPE
+# These leave nothing behind, and go on to import CuPy or Dask.
+_ENDING_AT_ONCE = "serve", "bench"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see `{self.prog} --help`")
+
+
+def _run(words: Sequence[str]) -> None:
+    parser = _Parser(
+        prog="pcbr",
+        description="Read any range of a replicated dataset so that no single server learns which.",
+        allow_abbrev=False,  # a new option must not make an old command line ambiguous
+    )
+    parser.add_argument("--version", action="version", version=f"pcbr {version('pcbr')}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name in words[:1]:
+            module = import_module(f"pcbr.cli.commands.{name}")
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    arguments = parser.parse_args(words or ["--help"])
+    if words[0] not in _ENDING_AT_ONCE:
+        endings.by_unwinding()
+    try:
+        arguments.run(arguments)
+        sys.stdout.flush()
+    finally:
+        endings.at_once()
+
+
+def dispatch() -> int:
+    display.set_up()
+    try:
+        _run(sys.argv[1:])
+    except PcbrError as error:
+        display.say(f"pcbr: {error}")
+        return 2 if isinstance(error, UsageError) else 1
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
+    except OSError as error:
+        display.say(f"pcbr: {error.filename or 'input or output failed'}: {error.strerror}")
+        return 1
+    except MemoryError:
+        display.say("pcbr: out of memory; free some, or ask for less")
+        return 1
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    return 0

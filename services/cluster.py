@@ -92,15 +92,27 @@ class Cluster:
         self.check_link(address.strip())
         dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
         self.choice, self.threads = choice, threads
+        self._address, self._lock = address.strip(), threading.Lock()
+        self.client = self._connect()
+
+    def reconnect(self) -> None:
+        """Dask's client tries for 30 seconds to find its scheduler again, then closes for good."""
+        with self._lock:
+            if self.client.status != "running":
+                lost, self.client = self.client, self._connect()
+                log.info("reached the Dask scheduler again")
+                lost.close()
+
+    def _connect(self) -> Any:
         try:
-            self.client: Any = distributed.Client(  # type: ignore[no-untyped-call]
-                address.strip(), set_as_default=False, direct_to_workers=True
+            return distributed.Client(  # type: ignore[no-untyped-call]
+                self._address, set_as_default=False, direct_to_workers=True
             )
         except Exception as error:
             cause = error.__cause__ or error
             raise BackendError(
-                f"cannot reach the Dask scheduler at {address} ({cause}); check that it runs, and "
-                "Dask's TLS settings"
+                f"cannot reach the Dask scheduler at {self._address} ({cause}); check that it "
+                "runs, and Dask's TLS settings"
             ) from None
 
     def check_link(self, address: str) -> None:
@@ -125,7 +137,7 @@ class ClusterBackend(Backend):
     name = "dask"
 
     def __init__(self, cluster: Cluster, dataset: Dataset) -> None:
-        self._client, self._check_link = cluster.client, cluster.check_link
+        self._cluster, self._client = cluster, cluster.client
         # Through a symbolic link, the path could lead to a newer version by the next split.
         path, self._id = Path(os.path.realpath(dataset.path)), dataset.manifest.id
         self._load = partial(_Shard, path, self._id, choice=cluster.choice, threads=cluster.threads)
@@ -138,7 +150,7 @@ class ClusterBackend(Backend):
     def _workers(self) -> set[str]:
         workers = set(self._client.scheduler_info(n_workers=-1)["workers"])
         for worker in workers:
-            self._check_link(worker)
+            self._cluster.check_link(worker)
         return workers
 
     def _split(self, workers: set[str]) -> None:
@@ -169,6 +181,10 @@ class ClusterBackend(Backend):
         seen, since = current, monotonic()
         while not self._closed.wait(_POLL_SECONDS):
             try:
+                self._cluster.reconnect()
+                if self._client is not self._cluster.client:  # the shards went with the old one
+                    self._layout = {}
+                    self._client = self._cluster.client
                 if (workers := self._workers()) != seen:
                     seen, since = workers, monotonic()
                 replaced = seen != current and len(seen) == len(current)

@@ -3,6 +3,7 @@
 import gc
 import os
 import signal
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from itertools import count
@@ -13,7 +14,7 @@ import pytest
 import reference
 from backend_suite import check, each_case, selections
 from relay import health
-from running import Server, eventually, fails, random_dataset
+from running import Listener, Server, dead_address, eventually, fails, random_dataset
 
 from pcbr.client import Client
 from pcbr.core.errors import BackendError
@@ -162,3 +163,30 @@ def test_workers_that_join_and_leave(dataset, monkeypatch):
         with pytest.raises(BackendError, match="lost shards"):
             backend.answer(QUERIES)
         assert not backend.healthy
+
+
+def test_a_scheduler_that_returns_after_dask_has_given_up(tmp_path, enter):
+    path, data = random_dataset(tmp_path, 9000, 100)
+    with dead_address() as address:
+        host, port = address.split(":")
+    scheduler = "scheduler", "--host", host, "--port", port
+    worker = "worker", address, "--host", host, "--no-nanny", "--nthreads=1", "--memory-limit=0"
+
+    def start_cluster():
+        launcher, quiet = [sys.executable, "-m", "dask"], f"--dashboard-address={host}:0"
+        return [enter(Listener(*words, quiet, launcher=launcher)) for words in (scheduler, worker)]
+
+    processes = start_cluster()
+    eventually(lambda: "Register worker" in processes[0].log)
+    impatient = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "2s"}
+    sharded, plain = enter(Server(path, "--cluster", address, env=impatient)), enter(Server(path))
+    client = enter(Client([sharded.address, plain.address]))
+    for process in processes:
+        process.kill()
+    eventually(lambda: "closing client" in sharded.log)
+    assert health(sharded.address) == "NOT_SERVING"
+    start_cluster()
+    eventually(lambda: health(sharded.address) == "SERVING")
+    assert client.read(5, 900) == data[5:905]
+    sharded.process.terminate()
+    assert sharded.process.wait(30) == 0

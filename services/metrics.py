@@ -53,7 +53,7 @@ class Metrics(Collector):
             "pcbr_backend_healthy", "1 while it can answer", labels=["dataset", "backend"]
         )
         for dataset_id, version in self._versions.served.items():
-            served.add_metric([dataset_id, version.backend.name], version.backend.healthy)
+            served.add_metric([dataset_id, version.backend.name], version.healthy)
         yield served
 
 

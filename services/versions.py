@@ -7,11 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from pcbr.core.errors import BackendError
+from pcbr.core.errors import BackendError, DatasetError
 from pcbr.core.text import format_size
-from pcbr.gpu_kernels.backend import Backend
+from pcbr.gpu_kernels.backend import Backend, CpuBackend
 from pcbr.gpu_kernels.choice import BackendChoice
-from pcbr.services.datasets.dataset import Dataset, open_dataset
+from pcbr.services.datasets.dataset import Dataset, file_stamps, open_dataset
 
 # Checks a dataset's messages and puts a back end over them. While it works it calls the function
 # that it is given, which raises if the result is no longer wanted.
@@ -31,10 +31,16 @@ def open_locally(
     return choice.open(dataset.data[among.start : among.stop])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Version:
     dataset: Dataset
     backend: Backend
+    stamps: dict[tuple[int, int], int]  # of its files, from before they were checked
+    damaged: bool = False
+
+    @property
+    def healthy(self) -> bool:
+        return self.backend.healthy and not self.damaged
 
 
 class Versions:
@@ -47,7 +53,7 @@ class Versions:
 
     def healthy(self) -> bool:
         """Only the newest counts: the files of the one before it may be gone."""
-        return next(iter(self.served.values())).backend.healthy
+        return next(iter(self.served.values())).healthy
 
     def abandon_loading(self) -> None:
         self._abandoned.set()
@@ -57,14 +63,32 @@ class Versions:
             raise BackendError("the server is stopping")
 
     def load(self) -> None:
-        """Make what the path now holds the newest version. On an error nothing changes."""
+        """Make what the path now holds the newest version. On an error the same ones stay."""
+        stamps = file_stamps(self._path)
+        try:
+            self._load(stamps)
+        except DatasetError:
+            for version in self.served.values():
+                maps_these_files = isinstance(version.backend, CpuBackend) and (
+                    version.stamps.keys() == stamps.keys()
+                )
+                if maps_these_files and version.stamps != stamps:
+                    version.damaged = True
+            raise
+
+    def _load(self, stamps: dict[tuple[int, int], int]) -> None:
         dataset = open_dataset(self._path)
         dataset_id, geometry = dataset.manifest.id, dataset.manifest.geometry
-        if not (version := self.served.get(dataset_id)):
+        version = self.served.get(dataset_id)
+        if not version or version.stamps != stamps:  # an equal id says nothing of the messages
             log.info("checking %s (%s)", self._path, format_size(geometry.data_bytes))
-            version = Version(dataset, self._opener(dataset, self._go_on))
+            version = Version(dataset, self._opener(dataset, self._go_on), stamps)
             weakref.finalize(version, version.backend.close)
-        older = [item for item in self.served.items() if item[0] != dataset_id]
+        older = [
+            (key, each)
+            for key, each in self.served.items()
+            if key != dataset_id and not each.damaged
+        ]
         self.served = dict([(dataset_id, version), *older[:1]])
         log.info(
             "serving dataset %s (%s messages of %s) on the %s back end",

@@ -92,6 +92,15 @@ def open_dataset(path: Path) -> Dataset:
         ) from None
 
 
+def file_stamps(path: Path) -> dict[tuple[int, int], int]:
+    """When each of the files was last changed, by device and inode. Empty if one is missing."""
+    try:
+        files = [(path / name).stat() for name in FILES]
+    except OSError:
+        return {}
+    return {(file.st_dev, file.st_ino): file.st_ctime_ns for file in files}
+
+
 def _read(path: Path, folder: int) -> Dataset:
     def opener(name: str, flags: int) -> int:
         return os.open(name, flags, dir_fd=folder)

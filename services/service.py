@@ -72,7 +72,10 @@ class Service:
                 return None
             finally:
                 self.metrics.calls.labels(method, code.name).inc()
-            return await context.abort(code, details)
+            # Not `abort`: gRPC keeps its exception in a cycle, and with that the request.
+            context.set_code(code)
+            context.set_details(details)
+            return None
 
         return handle
 

@@ -1,7 +1,10 @@
 """Bounds the work that a server has accepted, measured as the memory that it may come to hold.
 
-A call that does not fit is refused at once. One connection gets at most half of the room, and
-when room runs out, calls whose clients have stopped reading lose theirs.
+A call that does not fit is refused at once. One connection gets at most half of the room. When room
+runs out, stalled calls lose theirs: those stalled longest, and no more of them than it takes.
+
+A call is stalled when it waits to write and its whole connection stands still. A write that takes
+long proves nothing, since it may share a slow link with many others, behind megabytes of buffers.
 """
 
 import asyncio
@@ -11,8 +14,15 @@ from contextlib import asynccontextmanager
 from math import inf
 from time import monotonic
 
+from pcbr.services.sockets import carried_bytes
+
 DEFAULT_QUEUE_BYTES = 1 << 30
-STALL_SECONDS = 2
+# A client that reads in step with a slower server asks for 4 MiB at a time, which is 34 seconds at
+# 1 Mbit/s. One that finds the queue full keeps trying for 60.
+DEFAULT_STALL_SECONDS = 40
+
+_LOOKS = 8  # at the connections, in the time that makes a stall
+_PROGRESS_BYTES = 1 << 10  # pings alone do not come to this
 
 
 class OverloadedError(Exception):
@@ -25,22 +35,34 @@ class Ticket:
     def __init__(self, peer: str, eviction: asyncio.Timeout) -> None:
         self.peer, self.eviction = peer, eviction
         self.held = 0
-        self.writing_since = inf
+        self.still_since = inf
 
     async def write(self, writing: Awaitable[None]) -> None:
-        self.writing_since = monotonic()
+        self.still_since = monotonic()
         await writing
-        self.writing_since = inf
+        self.still_since = inf
 
 
 class Admission:
     """For the event loop's thread only."""
 
-    def __init__(self, queue_bytes: int) -> None:
-        self._limit = queue_bytes
+    def __init__(self, queue_bytes: int, stall_seconds: float) -> None:
+        self._limit, self._stall_seconds = queue_bytes, stall_seconds
         self._by_peer: Counter[str] = Counter()
+        self._looked_at = -inf
         self.tickets: set[Ticket] = set()
         self.held = 0
+
+    async def follow_connections(self) -> None:
+        before: dict[str, int] = {}
+        while True:
+            await asyncio.sleep(self._stall_seconds / _LOOKS)
+            carried = await asyncio.to_thread(carried_bytes) if self.tickets else {}
+            self._looked_at = monotonic()
+            for ticket in self.tickets:
+                if carried.get(ticket.peer, 0) - before.get(ticket.peer, 0) >= _PROGRESS_BYTES:
+                    ticket.still_since = max(ticket.still_since, self._looked_at)
+            before = carried
 
     @asynccontextmanager
     async def ticket(self, peer: str) -> AsyncIterator[Ticket]:
@@ -58,13 +80,26 @@ class Admission:
         """A call that is alone always fits, so no valid request is refused for ever."""
         if not self._fits(ticket, size, self._by_peer[ticket.peer], self._limit // 2):
             raise OverloadedError
-        if not self._fits(ticket, size, self.held, self._limit):
-            for other in [t for t in self.tickets if t.writing_since < monotonic() - STALL_SECONDS]:
-                other.eviction.reschedule(0)
-                self._release(other)
-            if not self._fits(ticket, size, self.held, self._limit):
-                raise OverloadedError
+        for other in self._to_evict(ticket, size):
+            other.eviction.reschedule(0)
+            self._release(other)
         self._add(ticket, size)
+
+    def _to_evict(self, ticket: Ticket, size: int) -> list[Ticket]:
+        if self._fits(ticket, size, self.held, self._limit):
+            return []
+        stalled = [t for t in self.tickets if t.still_since < self._looked_at - self._stall_seconds]
+        stalled.sort(key=lambda other: other.still_since)
+        held = self.held - sum(other.held for other in stalled)
+        if not self._fits(ticket, size, held, self._limit):
+            raise OverloadedError
+        evicted = []
+        for other in reversed(stalled):  # spare each one that there is still room for
+            if self._fits(ticket, size, held + other.held, self._limit):
+                held += other.held
+            else:
+                evicted.append(other)
+        return evicted
 
     @staticmethod
     def _fits(ticket: Ticket, size: int, held: int, limit: int) -> bool:

@@ -13,7 +13,7 @@ from grpc_reflection.v1alpha import reflection
 from pcbr.core.errors import UsageError
 from pcbr.core.formats import wire
 from pcbr.core.text import Address
-from pcbr.services import health
+from pcbr.services import health, heap, uploads
 from pcbr.services.admission import Admission
 from pcbr.services.batcher import Batcher
 from pcbr.services.metrics import Metrics, serve_metrics
@@ -22,12 +22,21 @@ from pcbr.services.tls import Tls
 from pcbr.services.versions import Versions
 
 DRAIN_SECONDS = 25  # Kubernetes kills a pod 30 seconds after SIGTERM
+DEFAULT_AGE_SECONDS = 600
 
+_NEVER_MS = 2**31 - 1  # as gRPC takes it
+_PING_MS = 300_000  # on a slow link, a ping waits behind megabytes of answers
 _GRPC_OPTIONS = (
     ("grpc.so_reuseport", 0),  # or two servers would share a port in silence
     ("grpc.max_receive_message_length", wire.MAX_REQUEST_BYTES),
     ("grpc.max_concurrent_streams", 128),
+    ("grpc.http2.bdp_probe", 0),  # which would widen the window of calls that are not being read
+    ("grpc.http2.lookahead_bytes", uploads.WINDOW_BYTES),
+    ("grpc.http2.max_frame_size", uploads.WINDOW_BYTES),
     ("grpc.keepalive_time_ms", 60_000),  # so that a vanished client's calls end
+    ("grpc.keepalive_timeout_ms", _PING_MS),
+    ("grpc.http2.ping_timeout_ms", _PING_MS),
+    ("grpc.max_connection_age_grace_ms", _NEVER_MS),  # age cuts no running call
 )
 
 log = logging.getLogger("pcbr.server")
@@ -40,6 +49,8 @@ class Settings:
     insecure: bool
     operator_id: str
     queue_bytes: int
+    stall_seconds: float
+    age_seconds: float
     metrics: Address | None
 
 
@@ -83,11 +94,16 @@ async def _run(
     def healthy() -> bool:
         return versions.healthy() and not stop.is_set()
 
-    admission = Admission(settings.queue_bytes)
+    admission = Admission(settings.queue_bytes, settings.stall_seconds)
     metrics = Metrics(versions, admission)
     batcher = Batcher(metrics.on_pass)
     service = Service(versions, batcher, admission, metrics, settings.operator_id)
-    server = grpc.aio.server(handlers=[service.handler()], options=_GRPC_OPTIONS)
+    age = "grpc.max_connection_age_ms", int(min(settings.age_seconds * 1000, _NEVER_MS))
+    server = grpc.aio.server(
+        handlers=[service.handler()],
+        interceptors=[uploads.Uploads()],
+        options=[*_GRPC_OPTIONS, age],
+    )
     reporter = health.Health(server, healthy)
     names = wire.SERVICE, health.SERVICE, reflection.SERVICE_NAME
     reflection.enable_server_reflection(names, server)
@@ -96,6 +112,8 @@ async def _run(
         log.info("metrics on http://%s/metrics", serve_metrics(settings.metrics, metrics, healthy))
     chores = [
         loop.create_task(reporter.follow()),
+        loop.create_task(admission.follow_connections()),
+        loop.create_task(heap.trim_while(lambda: not admission.tickets)),
         loop.create_task(_reload(versions, asked_to_reload)),
     ]
     await server.start()

@@ -1,16 +1,22 @@
 """pcbr serve"""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from functools import partial
 from typing import Any
 
 from pcbr.cli import display, options
 from pcbr.core.errors import BackendError, UsageError
 from pcbr.gpu_kernels.choice import BACKEND_NAMES, BackendChoice, usable_cores
-from pcbr.services.admission import DEFAULT_QUEUE_BYTES
-from pcbr.services.server import Settings, serve
+from pcbr.services.admission import DEFAULT_QUEUE_BYTES, DEFAULT_STALL_SECONDS
+from pcbr.services.server import DEFAULT_AGE_SECONDS, Settings, serve
 from pcbr.services.tls import Tls
 from pcbr.services.versions import Opener, Versions, open_locally
+
+
+def _period(text: str) -> float:
+    if (seconds := options.seconds(text)) < 0.1:
+        raise ArgumentTypeError("it must be at least 100ms")
+    return seconds
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -44,6 +50,19 @@ def configure(parser: ArgumentParser) -> None:
         default=DEFAULT_QUEUE_BYTES,
         metavar="SIZE",
     )
+    period: dict[str, Any] = {"type": _period, "metavar": "SECONDS"}
+    setting(
+        "--max-stall",
+        "a full queue ends calls that have stood still for this long; default: %(default)s",
+        default=DEFAULT_STALL_SECONDS,
+        **period,
+    )
+    setting(
+        "--max-connection-age",
+        "then a client connects anew, while its running calls finish; default: %(default)s",
+        default=DEFAULT_AGE_SECONDS,
+        **period,
+    )
 
 
 def run(arguments: Namespace) -> None:
@@ -60,6 +79,8 @@ def run(arguments: Namespace) -> None:
         arguments.insecure,
         operator,
         arguments.max_queue,
+        arguments.max_stall,
+        arguments.max_connection_age,
         arguments.metrics,
     )
     serve(settings, Versions(arguments.dataset, _opener(arguments)), display.listening)

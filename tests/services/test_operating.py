@@ -13,11 +13,11 @@ import pytest
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
+from link import Link
 from relay import channel, health, selection, stub
 from running import Server, Servers, eventually, fails, http_get, random_dataset
 
 from pcbr.client import Client, DatasetError
-from pcbr.services.admission import STALL_SECONDS
 
 SMALL_WINDOW = ("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 65536)
 
@@ -107,7 +107,7 @@ def test_a_client_that_stops_reading_costs_little_and_nothing_once_it_ends(watch
 
 
 def test_a_full_queue_refuses_at_once_and_sheds_stalled_calls(watched, enter):
-    server = watched("--max-queue=20MiB")
+    server = watched("--max-queue=20MiB", "--max-stall=1.5")
     whole = selection(server.id, 16, block_length=16)  # holds a little over 8 MiB
     one, two, three = (stub(enter(channel(server.address, *SMALL_WINDOW))) for _ in range(3))
     first = one.Retrieve(whole)
@@ -118,10 +118,27 @@ def test_a_full_queue_refuses_at_once_and_sheds_stalled_calls(watched, enter):
     next(first), next(second)
     assert outcome(three.Retrieve(whole)) == "RESOURCE_EXHAUSTED"
     assert health(server.address) == "SERVING"
-    time.sleep(STALL_SECONDS + 0.5)
+    time.sleep(2.5)
     assert outcome(three.Retrieve(whole)) == 16 << 20
-    assert outcome(first) == outcome(second) == "RESOURCE_EXHAUSTED"
+    assert {outcome(first), outcome(second)} == {"RESOURCE_EXHAUSTED", 15 << 20}, "one made room"
     assert metric(server, "queue_bytes") == 0 and "Traceback" not in server.log
+
+
+def test_calls_that_share_a_slow_link_are_not_stalled(watched, enter):
+    """No write ends within --max-stall: eight of 1 MiB share 1 MB/s."""
+    server = watched("--max-queue=20MiB", "--max-stall=0.8")
+    link = enter(Link(server.address, down=1_000_000))
+    slow = [stub(enter(channel(link.address))) for _ in range(2)]
+    calls = [each.Retrieve(selection(server.id, 16, 2)) for each in slow for _ in range(4)]
+    eventually(lambda: metric(server, "queue_calls"))
+    with ThreadPoolExecutor(8) as pool:
+        outcomes = pool.map(outcome, calls)
+        newcomer = stub(enter(channel(server.address)))
+        while link.down.bytes < 1_700_000:
+            outcome(newcomer.Retrieve(selection(server.id, 16, block_length=16, queries=1)))
+            time.sleep(0.1)
+        link.down.rate = None
+    assert list(outcomes) == [2 << 20] * 8
 
 
 def test_a_large_block_gets_through_a_small_queue(tmp_path, enter, monkeypatch):
@@ -189,3 +206,34 @@ def test_operators_upgrade_one_after_another_with_no_failed_retrieval(tmp_path, 
     assert veteran.read(0, 99) == newest[:99]
     maps = Path(f"/proc/{servers[0].process.pid}/maps")
     eventually(lambda: maps.read_text().count("/messages") == 2)
+
+
+def test_a_damaged_dataset_is_unhealthy_until_it_is_packed_again(tmp_path, enter):
+    path, data = random_dataset(tmp_path, 9000, 100)
+    server, _ = servers = enter(Servers(path, 2))
+    addresses = servers.addresses
+    reload(server, "serving dataset")
+    assert server.log.count("checking") == 1, "files that are unchanged are not loaded twice"
+    for noticed in False, True:
+        with open(path / "messages", "r+b") as file:
+            file.write(bytes(5000))
+        if noticed:
+            reload(server, "is damaged")
+            eventually(lambda: health(server.address) == "NOT_SERVING")
+        random_dataset(tmp_path, 9000, 100, replace=True)
+        for each in servers:
+            reload(each, "serving dataset")
+        eventually(lambda: health(server.address) == "SERVING")
+        with Client(addresses) as client:
+            assert client.read(0, 9000) == data
+
+
+def test_old_connections_are_replaced_and_their_calls_finish(watched, enter):
+    server = watched("--max-connection-age=100ms")
+    link = enter(Link(server.address))
+    client = stub(enter(channel(link.address, *SMALL_WINDOW)))
+    running = client.Retrieve(selection(server.id, 16, block_length=16))
+    next(running)
+    eventually(lambda: outcome(client.Retrieve(selection(server.id, 16))) and link.accepted > 3, 20)
+    assert outcome(running) == 15 << 20
+    assert "at least 100ms" in fails("serve", "dataset", "--max-connection-age=0")

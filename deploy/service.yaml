@@ -5,6 +5,7 @@ metadata:
   name: pcbr
 spec:
   type: LoadBalancer
+  sessionAffinity: ClientIP # during an upgrade, a client that connects anew must reach the same pod
   selector: {app: pcbr}
   ports:
     - {name: grpc, port: 7001, targetPort: grpc}

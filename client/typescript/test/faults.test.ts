@@ -1,11 +1,17 @@
 import assert from "node:assert/strict";
+import crypto from "node:crypto";
 import { constants, createServer } from "node:http2";
+import { syncBuiltinESMExports } from "node:module";
 import { createServer as createListener } from "node:net";
-import { test } from "node:test";
+import { type TestContext, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fromBinary } from "@bufbuild/protobuf";
 import { status } from "@grpc/grpc-js";
-import { DescribeResponseSchema } from "../dist/gen/pcbr/v1/pcbr_pb.js";
+import {
+  DescribeResponseSchema,
+  RetrieveRequestSchema,
+  type Selection,
+} from "../dist/gen/pcbr/v1/pcbr_pb.js";
 import { DatasetError, UsageError, VerificationError } from "../dist/index.js";
 import { listen } from "./link.js";
 import type { Call, Handler } from "./relay.js";
@@ -20,6 +26,55 @@ const endless = (response: (index: number) => Uint8Array) => async (call: Call) 
     await new Promise((resolve) => call.write(response(index), resolve));
   }
 };
+
+function spyOnCrypto<Name extends "randomFillSync" | "createHash">(t: TestContext, name: Name) {
+  const { mock } = t.mock.method(crypto, name);
+  syncBuiltinESMExports();
+  t.after(() => {
+    mock.restore();
+    syncBuiltinESMExports();
+  });
+  return mock;
+}
+
+test("every digit of every query comes from a new byte of the system's randomness", async (t) => {
+  const spy = await relay(t, a);
+  const client = await connect(t, [spy.address, b]);
+  const source = spyOnCrypto(t, "randomFillSync");
+  for (let read = 0; read < 2; read++) await client.retrieve(7, 3);
+  const drawn = source.calls.flatMap(({ result }) => [...(result as Uint8Array)]);
+  const sent = spy.queries.flatMap((request) => {
+    const [query] = fromBinary(RetrieveRequestSchema, request).queries;
+    const { digits } = query!.matrix.value as Selection;
+    return Array.from({ length: 200 }, (_, n) => (digits[n >> 3]! >> (n % 8)) & 1);
+  });
+  assert.deepEqual(
+    sent,
+    drawn.map((byte) => byte % 2),
+  );
+});
+
+test("a bad row costs the same work and gives the same error for every start", async (t) => {
+  const liar = await relay(t, a, {
+    retrieve: (call, honest) =>
+      replyWithAnswer(
+        call,
+        answerOf(honest).map((byte, at) => (at ? byte : ~byte)),
+      ),
+  });
+  const client = await connect(t, [liar.address, b]);
+  const hashes = spyOnCrypto(t, "createHash");
+  const outcomes = new Set<string>();
+  // Each read but the first also hashes the manifests, to compare the servers again.
+  await assert.rejects(client.retrieve(0, 3), VerificationError);
+  for (const start of [0, 1, 2, 197]) {
+    hashes.resetCalls();
+    const error = await client.retrieve(start, 3).catch((error) => error);
+    assert.ok(error instanceof VerificationError);
+    outcomes.add(`${hashes.callCount()} ${error.message}`);
+  }
+  assert.equal(outcomes.size, 1);
+});
 
 test("a flipped bit anywhere is caught, even in padding or outside the range", async (t) => {
   const liar = await relay(t, a);
@@ -106,6 +161,7 @@ test("reads of one length look alike, even when empty or repeated", async (t) =>
   const spy = await relay(t, a);
   const client = await connect(t, [spy.address, b]);
   for (const offset of [0, 0, 100, data.length - 1, 10 ** 9]) await client.read(offset, 150);
+  assert.deepEqual(spy.calls, ["describe", "getTable", ...new Array(5).fill("retrieve")]);
   assert.equal(new Set(spy.queries.map((query) => query.toString("hex"))).size, 5);
   assert.equal(new Set(spy.queries.map((query) => query.subarray(0, -25).toString("hex"))).size, 1);
 });

@@ -33,6 +33,11 @@ class _UnknownDatasetError(Exception):
     pass
 
 
+async def _send_headers(ticket: Ticket, context: Context) -> None:
+    """Else they go with the first write, and gRPC sends no status if that one is interrupted."""
+    await ticket.write(context.send_initial_metadata(()))
+
+
 @dataclass(frozen=True)
 class Service:
     versions: Versions
@@ -95,6 +100,7 @@ class Service:
         pieces = (bytes(table[first : first + step]) for first in range(0, len(table), step))
         async with self.admission.ticket(context.peer()) as ticket:
             self.admission.reserve(ticket, 2 * min(step, len(table)))
+            await _send_headers(ticket, context)
             await self._send(map(wire.encode_table_piece, pieces), ticket, context)
 
     async def _retrieve(self, request: bytes, context: Context) -> None:
@@ -130,6 +136,7 @@ class Service:
         portion = next(waiting)
         computing = submit(portion)
         try:
+            await _send_headers(ticket, context)
             while portion:
                 ready = responses(portion, await computing)
                 if portion := next(waiting, []):

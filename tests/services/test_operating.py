@@ -124,6 +124,15 @@ def test_a_full_queue_refuses_at_once_and_sheds_stalled_calls(watched, enter):
     assert metric(server, "queue_bytes") == 0 and "Traceback" not in server.log
 
 
+def test_a_call_that_is_shed_in_its_first_write_is_told(watched, enter):
+    server = watched("--max-queue=1", "--max-stall=100ms")
+    one, two = (stub(enter(channel(server.address, *SMALL_WINDOW))) for _ in range(2))
+    unread = one.Retrieve(selection(server.id, 16, block_length=16), timeout=10)
+    eventually(lambda: metric(server, "queue_calls"))
+    eventually(lambda: outcome(two.Retrieve(selection(server.id, 16))) == 1 << 20)
+    assert outcome(unread) == "RESOURCE_EXHAUSTED"
+
+
 def test_calls_that_share_a_slow_link_are_not_stalled(watched, enter):
     """No write ends within --max-stall: eight of 1 MiB share 1 MB/s."""
     server = watched("--max-queue=20MiB", "--max-stall=0.8")

@@ -78,7 +78,7 @@ def test_a_large_batch_a_staggered_upgrade_and_a_lost_replica(name, first, tmp_p
         for _ in range(4):
             with Client(servers) as client:
                 seen.add(client.read(0, 8))
-        assert veteran.read(0, 8) == old[:8]
+            assert veteran.read(0, 8) == old[:8]  # and an odd count of calls shows round robin
         return seen
 
     _, new = random_dataset(tmp_path, 9000, 100, seed=1, replace=True)

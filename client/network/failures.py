@@ -83,7 +83,7 @@ def _unavailable(details: str, secure: bool | None) -> str:
     elif secure is None or not _NO_HANDSHAKE.search(details):
         advice = "try again later, or tell its operator"
     elif secure:
-        advice = "check it, and if it asks for a client certificate (--cert and --key)"
+        advice = "check that it is up, and if it asks for a client certificate (--cert and --key)"
     else:
-        advice = "check it, and if it needs TLS (--tls, --ca or --pin)"
+        advice = "check that it is up, and if it needs TLS (--tls, --ca or --pin)"
     return f"is unavailable ({cause}); {advice}"

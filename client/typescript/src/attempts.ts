@@ -6,11 +6,15 @@ const FIRST_WAIT_MS = 100;
 const LONGEST_WAIT_MS = 5000;
 // Connections that were opened together reach their servers' maximum age at about the same time.
 const MAX_LOSSES = 2;
+// A server allows 128 streams, counts one for a while after its end, and refuses the excess.
+const MAX_RUNNING = 64;
 
 /** Starts an operation over while a server is busy, or when a connection is lost under it. */
 export class Attempts {
   readonly #timeoutMs: number;
   readonly #closed = new AbortController();
+  readonly #waiting: (() => void)[] = [];
+  #running = 0;
 
   constructor(timeoutMs: number) {
     this.#timeoutMs = timeoutMs;
@@ -18,6 +22,18 @@ export class Attempts {
   }
 
   async run<Result>(operation: (signal: AbortSignal) => Promise<Result>): Promise<Result> {
+    if (this.#running < MAX_RUNNING) this.#running++;
+    else await new Promise<void>((resolve) => this.#waiting.push(resolve));
+    try {
+      return await this.#repeat(operation);
+    } finally {
+      const next = this.#waiting.shift();
+      if (next) next();
+      else this.#running--;
+    }
+  }
+
+  async #repeat<Result>(operation: (signal: AbortSignal) => Promise<Result>): Promise<Result> {
     let deadline: number | undefined;
     let losses = 0;
     for (let longest = FIRST_WAIT_MS; ; longest = Math.min(2 * longest, LONGEST_WAIT_MS)) {

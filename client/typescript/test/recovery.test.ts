@@ -37,6 +37,21 @@ test("in the steady state a read is one call to each server, for every start", a
   assert.equal(path.accepted, 1);
 });
 
+test("hundreds of reads at once stay within a server's streams", async (t) => {
+  let [open, most] = [0, 0];
+  const spy = await relay(t, a, {
+    retrieve: async (call, honest) => {
+      most = Math.max(most, ++open);
+      await sleep(300);
+      open--;
+      reply(call, honest);
+    },
+  });
+  const client = await connect(t, [spy.address, b]);
+  await Promise.all(Array.from({ length: 200 }, () => client.retrieve(42, 3)));
+  assert.ok(most <= 64);
+});
+
 test("after a cut, and after a failed comparison, the servers are compared", async (t) => {
   const { client, first, second, path } = await misled(t);
   path.cut();
@@ -51,13 +66,17 @@ test("after a cut, and after a failed comparison, the servers are compared", asy
 test("a GOAWAY right after a description lets no query onto the next connection", async (t) => {
   const { client, first, second } = await misled(t);
   second.handlers.retrieve = refuse(status.RESOURCE_EXHAUSTED);
-  second.handlers.describe = (call, honest) => {
-    first.queries.length = 0;
+  // The first server's description is held back, so that the GOAWAY comes before any query.
+  first.handlers.describe = async (call, honest) => {
+    await sleep(300);
     second.goAway();
+    await sleep(100);
     reply(call, honest);
   };
   await assert.rejects(client.retrieve(42, 3), same);
-  assert.ok(first.queries.length <= 1);
+  // Two queries of one retrieval would differ in the block alone, which lies in one byte.
+  const blanked = first.queries.map((query) => query.with(-20, 0).join());
+  assert.equal(new Set(blanked).size, blanked.length);
 });
 
 test("a call outlives a GOAWAY, and the next one compares first", async (t) => {

@@ -91,7 +91,7 @@ fuzz: .venv/.test .venv/.fuzz
 vectors: .venv/.test
 	$(BIN)/python tests/support/vectors.py > proto/vectors.json
 
-BENCHMARKS ?= kernels end_to_end cluster memory timing
+BENCHMARKS ?= kernels batches end_to_end cluster memory timing
 bench: .venv/.dask
 	@mkdir -p build
 	@for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -5,7 +5,7 @@ Eight digits fill `width` bytes exactly, so both directions work on 64-bit words
 
 import numpy as np
 
-from pcbr.core.geometry import Bytes, ceil_div
+from pcbr.core.geometry import Bytes, Numbers, ceil_div
 
 # Each round joins neighbouring fields: (bits from one field to the next, the even fields).
 _ROUNDS = ((8, 0x00FF00FF00FF00FF), (16, 0x0000FFFF0000FFFF), (32, 0x00000000FFFFFFFF))
@@ -58,3 +58,25 @@ def replace(packed: Bytes, width: int, first: int, digits: Bytes) -> Bytes:
     target = result[first // 8 * width :][: len(window) // 8 * width]
     target[:] = pack(window, width)[: len(target)]
     return result
+
+
+def take(packed: Bytes, width: int, positions: Numbers) -> Bytes:
+    """The digits at scattered positions."""
+    low, high, shifts = _locate(width, positions)
+    pairs = packed[low] | packed[high].astype(np.int64) << 8
+    return (pairs >> shifts & (1 << width) - 1).astype(np.uint8)
+
+
+def flip(packed: Bytes, width: int, positions: Numbers, changes: Bytes) -> Bytes:
+    """A copy of `packed` in which the digit at each position is XORed with its change."""
+    low, high, shifts = _locate(width, positions)
+    pairs, result = changes.astype(np.int64) << shifts, packed.copy()
+    np.bitwise_xor.at(result, low, pairs.astype(np.uint8))
+    np.bitwise_xor.at(result, high, (pairs >> 8).astype(np.uint8))
+    return result
+
+
+def _locate(width: int, positions: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    """The bytes in which digits begin and end, and their first bits there."""
+    bits = positions * width
+    return bits >> 3, (bits + width - 1) >> 3, bits & 7

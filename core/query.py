@@ -1,13 +1,19 @@
-"""The two encodings of a binary matrix over subpackets.
+"""The three encodings of a binary matrix over subpackets.
 
 `wire` checks the ones that come from outside. Their arrays stay out of `repr`: they are secret.
 """
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+from numpy.typing import NDArray
+
 from pcbr.core.geometry import Bytes, Numbers, ceil_div
 
 MAX_SUBPACKETS = 1 << 16  # one column of `capacity` is then at most 2^19 numbers
+MAX_BUCKETS = 1 << 15  # nearly twice what the largest batch needs
+
+_GOLDEN = 0x9E3779B97F4A7C15
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +60,48 @@ class SelectionQuery:
         return replace(self, first_column=column, rows=rows)
 
 
-Query = SparseQuery | SelectionQuery
+@dataclass(frozen=True, eq=False)
+class BucketQuery:
+    """Row r sums the messages in bucket first_bucket + r. Digits are as in a selection.
+
+    The first digit is that of the dataset's message `first_message`.
+    """
+
+    subpackets: int
+    seed: int
+    buckets: int
+    first_bucket: int
+    rows: int
+    digits: Bytes = field(repr=False)
+    first_message: int = 0
+
+    @property
+    def width(self) -> int:
+        return self.subpackets.bit_length()
+
+    def part(self, first: int, rows: int) -> "BucketQuery":
+        return replace(self, first_bucket=self.first_bucket + first, rows=rows)
+
+
+Query = SparseQuery | SelectionQuery | BucketQuery
+
+
+def bucket_of(seed: int, buckets: int, messages: Numbers) -> Numbers:
+    """SplitMix64's output number m, scaled by its upper half. It is public, and hides nothing."""
+    mixed = split_mix((messages + 1).view(np.uint64) * np.uint64(_GOLDEN) + np.uint64(seed))
+    mixed >>= np.uint64(32)
+    mixed *= np.uint64(buckets)
+    mixed >>= np.uint64(32)
+    return mixed.view(np.int64)
+
+
+def split_mix(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """SplitMix64's output function, in place."""
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        words ^= words >> np.uint64(shift)
+        words *= np.uint64(factor)
+    words ^= words >> np.uint64(31)
+    return words
 
 
 def row_bytes(query: Query, message_bytes: int) -> int:

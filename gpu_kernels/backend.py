@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from copy import copy
 
 from pcbr.core.geometry import Bytes
-from pcbr.core.query import Query, SelectionQuery, SparseQuery
+from pcbr.core.query import BucketQuery, Query, SelectionQuery, SparseQuery
+from pcbr.gpu_kernels.expansion import answer_buckets
 
 
 class Backend(ABC):
@@ -67,6 +68,9 @@ class CpuBackend(Backend):
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
         answers = {n: self.sparse(q) for n, q in enumerate(queries) if isinstance(q, SparseQuery)}
+        for number, query in enumerate(queries):
+            if isinstance(query, BucketQuery):
+                answers[number] = answer_buckets(query, len(self._data), self.sparse)
         for group in by_shape(queries):
             answers.update(zip(group, self.select(list(group.values())), strict=True))
         return [answers[number] for number in range(len(queries))]

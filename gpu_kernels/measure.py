@@ -12,7 +12,8 @@ import numpy as np
 from pcbr.core import digits as packing
 from pcbr.core.errors import WrongAnswerError
 from pcbr.core.geometry import Bytes, ceil_div
-from pcbr.core.query import SelectionQuery, row_bytes
+from pcbr.core.query import BucketQuery, SelectionQuery, bucket_of, row_bytes
+from pcbr.core.schemes.buckets import TABLES, bucket_count
 from pcbr.core.schemes.randomness import Randomness
 from pcbr.gpu_kernels.backend import Backend
 
@@ -42,6 +43,32 @@ def random_queries(
     ]
 
 
+def bucket_queries(wanted: int, messages: int, servers: int) -> list[BucketQuery]:
+    """What one server gets for a batch of that many messages."""
+    draw, count = Randomness(), bucket_count(min(wanted, messages))
+    return [
+        BucketQuery(servers - 1, draw.seed(), count, 0, count, draw.digits(servers, messages))
+        for _ in range(TABLES)
+    ]
+
+
+def check_bucket_answers(backend: Backend, data: Bytes, queries: Sequence[BucketQuery]) -> None:
+    """Works out the first byte of every row, with no kernel's code."""
+    messages, message_bytes = np.arange(len(data)), data.shape[1]
+    for query, answer in zip(queries, backend.answer(queries), strict=True):
+        digits = packing.unpack(query.digits, query.width, 0, len(data)).astype(np.int64)
+        places = (digits - 1) * row_bytes(query, message_bytes)
+        taken = messages[(digits > 0) & (places < message_bytes)]
+        expected, rows = np.zeros(query.rows, np.uint8), bucket_of(query.seed, query.buckets, taken)
+        np.bitwise_xor.at(expected, rows, data[taken, places[taken]])
+        _require_equal(backend, answer[:, 0], expected)
+
+
+def _require_equal(backend: Backend, answer: Bytes, expected: Bytes) -> None:
+    if not np.array_equal(answer, expected):
+        raise WrongAnswerError(f"the {backend.name} back end answered wrongly; do not serve on it")
+
+
 def check_answers(backend: Backend, data: Bytes, queries: Sequence[SelectionQuery]) -> None:
     """Works out some byte positions of every row of every answer, with no kernel's code."""
     (messages, message_bytes), first = data.shape, queries[0]
@@ -56,10 +83,7 @@ def check_answers(backend: Backend, data: Bytes, queries: Sequence[SelectionQuer
         digits[:messages] = packing.unpack(query.digits, query.width, 0, messages)
         chosen = terms.reshape(-1, len(positions)).take(rows + digits, axis=0)
         expected = np.bitwise_xor.reduce(chosen.reshape(-1, fold, len(positions)))
-        if not np.array_equal(answer[:, positions], expected):
-            raise WrongAnswerError(
-                f"the {backend.name} back end answered wrongly; do not serve on it"
-            )
+        _require_equal(backend, answer[:, positions], expected)
 
 
 def interleaved(tasks: Mapping[_K, Callable[[], object]], rounds: int) -> dict[_K, float]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcbr.core.digits import packed_bytes
 from pcbr.core.geometry import Bytes, ceil_div
-from pcbr.core.query import Query, SelectionQuery, SparseQuery
+from pcbr.core.query import BucketQuery, Query, SparseQuery
 from pcbr.gpu_kernels.backend import Backend
 
 
@@ -22,8 +22,11 @@ def shard_ranges(messages: int, count: int) -> list[range]:
 
 def restrict(query: Query, shard: range) -> Query:
     """The same rows, with only the terms in `shard`, whose messages count from 0."""
-    if isinstance(query, SelectionQuery):
+    if not isinstance(query, SparseQuery):
         first, stop = (packed_bytes(edge, query.width) for edge in (shard.start, shard.stop))
+        if isinstance(query, BucketQuery):
+            message = query.first_message + shard.start
+            return replace(query, first_message=message, digits=query.digits[first:stop])
         column = (query.first_column - shard.start) % query.block_length
         return replace(query, first_column=column, digits=query.digits[first:stop])
     numbers = query.numbers - shard.start * query.subpackets

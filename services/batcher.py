@@ -19,11 +19,11 @@ from time import perf_counter
 from typing import NamedTuple
 
 from pcbr.core.geometry import Bytes, Geometry
-from pcbr.core.query import Query, SelectionQuery
+from pcbr.core.query import BucketQuery, Query, SelectionQuery
+from pcbr.core.schemes.choice import PASS_QUERIES
 from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.split import restrict, shard_ranges
 
-PASS_QUERIES = 256  # more in one pass gain nothing, and make the others wait longer
 SEGMENTS = 4  # more would let a query on sooner, but each costs a batch about 3%
 SEGMENT_BYTES = 32 << 20  # a smaller segment would not repay the start of a pass
 SEGMENT_HEIGHT = 256  # nor would shorter columns repay adding up the segments' answers
@@ -49,6 +49,8 @@ class _Job:
         for number, query in enumerate(queries):
             if isinstance(query, SelectionQuery):
                 shapes[query.shape].append((number, query))
+            elif isinstance(query, BucketQuery):  # it is a pass by itself
+                shapes[id(self), "buckets", number].append((number, query))
             else:  # these share nothing, so a pass takes only about one dataset's worth of them
                 shapes[id(self), int(scans)].append((number, query))
                 scans += len(query.numbers) / (geometry.messages * query.subpackets)

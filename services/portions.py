@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pcbr.core.formats import wire
 from pcbr.core.geometry import Bytes
-from pcbr.core.query import Query, answer_bytes, row_bytes
+from pcbr.core.query import BucketQuery, Query, answer_bytes, row_bytes
 
 PORTION_BYTES = 64 << 20  # the answers to whole queries, which gain by sharing a pass
 SLICE_BYTES = 4 << 20  # some rows of a larger answer, which gains by streaming
@@ -24,7 +24,7 @@ def portions(queries: Sequence[Query], message_bytes: int) -> Iterator[list[Part
     held = 0
     for number, query in enumerate(queries):
         size = answer_bytes(query, message_bytes)
-        sliced = size > 2 * SLICE_BYTES
+        sliced = _is_sliced(query, size)
         if portion and (sliced or held + size > PORTION_BYTES):
             yield portion
             portion, held = [], 0
@@ -40,10 +40,15 @@ def portions(queries: Sequence[Query], message_bytes: int) -> Iterator[list[Part
         yield portion
 
 
+def _is_sliced(query: Query, size: int) -> bool:
+    """Buckets share no pass, so each table goes out while the next is computed."""
+    return size > 2 * SLICE_BYTES or isinstance(query, BucketQuery)
+
+
 def most_held(queries: Sequence[Query], message_bytes: int) -> int:
     """A bound on the answers in two portions, which is what a call keeps in memory."""
     sizes = [answer_bytes(query, message_bytes) for query in queries]
-    whole = sum(size for size in sizes if size <= 2 * SLICE_BYTES)
+    whole = sum(n for query, n in zip(queries, sizes, strict=True) if not _is_sliced(query, n))
     return min(sum(sizes), 2 * max(min(whole, PORTION_BYTES), SLICE_BYTES, message_bytes))
 
 

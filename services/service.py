@@ -11,8 +11,9 @@ import grpc
 
 from pcbr.core.errors import BackendError, MalformedError
 from pcbr.core.formats import wire
-from pcbr.core.geometry import Bytes
-from pcbr.core.query import Query
+from pcbr.core.geometry import Bytes, Geometry
+from pcbr.core.query import BucketQuery, Query
+from pcbr.gpu_kernels import expansion
 from pcbr.services.admission import Admission, OverloadedError, Ticket
 from pcbr.services.batcher import Batcher
 from pcbr.services.metrics import Metrics
@@ -25,6 +26,7 @@ Handler = Callable[[bytes, Context], Awaitable[bytes | None]]
 _INLINE_BYTES = 256 << 10  # checking a larger request would hold up the other calls
 _REQUEST_COPIES = 4  # as received, as parsed, and as arrays of wider integers
 _QUERY_BYTES = 64 << 10  # charged for each query, so that the queue bounds time as well
+_TABLE_BYTES = 1 << 20  # the same for buckets, whose pass takes as long as 16 shares of one
 
 log = logging.getLogger("pcbr.server")
 
@@ -36,6 +38,15 @@ class _UnknownDatasetError(Exception):
 async def _send_headers(ticket: Ticket, context: Context) -> None:
     """Else they go with the first write, and gRPC sends no status if that one is interrupted."""
     await ticket.write(context.send_initial_metadata(()))
+
+
+def _charge(queries: Sequence[Query], geometry: Geometry) -> int:
+    """For the answers in memory, the work, and expanding one query at a time."""
+    tables = sum(isinstance(query, BucketQuery) for query in queries)
+    work = _TABLE_BYTES * tables + _QUERY_BYTES * (len(queries) - tables)
+    expanded = min(geometry.messages, expansion.PIECE_MESSAGES) if tables else 0
+    answers = most_held(queries, geometry.message_bytes)
+    return answers + work + expanded * expansion.BYTES_PER_MESSAGE
 
 
 @dataclass(frozen=True)
@@ -111,8 +122,7 @@ class Service:
                 version, queries = await asyncio.to_thread(self._check, request)
             else:
                 version, queries = self._check(request)
-            answers = most_held(queries, version.dataset.manifest.geometry.message_bytes)
-            self.admission.reserve(ticket, answers + _QUERY_BYTES * len(queries))
+            self.admission.reserve(ticket, _charge(queries, version.dataset.manifest.geometry))
             self.metrics.queries.inc(len(queries))
             await self._answer(version, queries, ticket, context)
         self.metrics.latency.observe(perf_counter() - began)

@@ -11,6 +11,7 @@ from pcbr.cli import display, options
 from pcbr.cli.commands.pack import describe
 from pcbr.core.errors import BackendError, PcbrError, UsageError
 from pcbr.core.geometry import Bytes, Geometry, check_server_count
+from pcbr.core.schemes.buckets import MAX_WANTED
 from pcbr.core.text import format_size
 from pcbr.gpu_kernels import measure
 from pcbr.gpu_kernels.backend import Backend
@@ -19,6 +20,7 @@ from pcbr.gpu_kernels.native import scan
 from pcbr.services.datasets.dataset import open_dataset
 
 _BATCHES = 1, 4, 16, 64, 256
+_BUCKET_BATCHES = 64, 256, 1024, 4096
 _ROUNDS = 3
 _MAX_ANSWER_BYTES = 1 << 30  # larger batches are left out
 
@@ -51,6 +53,11 @@ def _bench(arguments: Namespace) -> None:
     geometry.check_block_length(count)
     batches = [n for n in _BATCHES if n == 1 or n * count * data.shape[1] <= _MAX_ANSWER_BYTES]
     queries = measure.random_queries(batches[-1], len(data), arguments.servers, count)
+    tables = {
+        size: measure.bucket_queries(size * count, len(data), arguments.servers)
+        for size in _BUCKET_BATCHES
+        if size * count <= min(MAX_WANTED, _MAX_ANSWER_BYTES // data.shape[1])
+    }
     print(f"{describe(geometry)}; {arguments.servers} servers; blocks of {count}", flush=True)
 
     with ThreadPoolExecutor(threads) as pool:
@@ -61,21 +68,24 @@ def _bench(arguments: Namespace) -> None:
             speed = data.size / seconds / 1e9
             print(f"memory limit: {_threads(readers)} can read {speed:.1f} GB/s", flush=True)
 
-    rows = [("back end", "batch", "ms", "scans", "queries/s", "effective GB/s")]
+    rows = [("back end", "asked as", "batch", "ms", "scans", "retrievals/s", "effective GB/s")]
     for label, backend in _backends(arguments, data):
         display.say(f"checking and timing {label}")
-        tasks: dict[int, Callable[[], object]] = {0: partial(scan, data)}
+        tasks: dict[tuple[str, int], Callable[[], object]] = {("scan", 0): partial(scan, data)}
         for size in batches:
             measure.check_answers(backend, data, queries[:size])
-            tasks[size] = partial(backend.answer, queries[:size])
+            tasks["a query each", size] = partial(backend.answer, queries[:size])
+        for size, some in tables.items():
+            measure.check_bucket_answers(backend, data, some[:1])
+            tasks["buckets", size] = partial(backend.answer, some)
         times = measure.interleaved(tasks, _ROUNDS)
-        for size in batches:
-            time, speed = times[size], size / times[size]
-            figures = f"{time * 1e3:.1f}", f"{time / times[0]:.2f}", f"{speed:,.0f}"
-            rows.append((label, str(size), *figures, f"{speed * data.size / 1e9:,.0f}"))
+        unit = times.pop(("scan", 0))
+        for (way, size), time in times.items():
+            figures = f"{time * 1e3:.1f}", f"{time / unit:.2f}", f"{size / time:,.0f}"
+            rows.append((label, way, str(size), *figures, f"{size / time * data.size / 1e9:,.0f}"))
         backend.close()
-    print(f"\n{display.table(rows, '<>>>>>')}\n")
-    print("A scan is one thread reading the data once. Effective: the data's size times queries/s.")
+    print(f"\n{display.table(rows, '<<>>>>>')}\n")
+    print("A scan is one thread reading the data once. Effective: its size times retrievals/s.")
 
 
 def _data(arguments: Namespace) -> Bytes:

@@ -9,8 +9,9 @@ from pathlib import Path
 from pcbr.client.files.output import Output
 from pcbr.client.retrieval.blocks import FileBlock
 from pcbr.client.retrieval.traffic import UNWATCHED, Progress
-from pcbr.client.retrieval.version import BATCH_BYTES, Version
+from pcbr.client.retrieval.version import Version
 from pcbr.core.geometry import Span
+from pcbr.core.schemes.choice import BATCH_BYTES
 
 _FILLER = bytes(1 << 20)
 
@@ -72,7 +73,7 @@ def _through_files(
 def _on_disk(version: Version, span: Span, scratch: Path | None, progress: Progress) -> FileBlock:
     block = FileBlock(span.block_length, version.geometry.message_bytes, scratch)
     try:
-        version.fill([span], [block], progress)
+        version.fill([span], progress, block)
     except BaseException:
         block.close()
         raise

@@ -76,7 +76,7 @@ class Roster:
     def members(self, dataset_id: str) -> Members:
         return self._chosen.get(dataset_id, (tuple(self._replicas), 0))[0]
 
-    def agree(self, pinned: str | None) -> Manifest:
+    def agree(self, pinned: str | None) -> tuple[Manifest, Team]:
         """The pinned version, or else the newest that every server that answers has."""
         with forks.busy():
             survey = self._survey()
@@ -89,7 +89,7 @@ class Roster:
                 self._require_enough(absent)
                 holders, manifest = tuple(survey.seen), _newest_shared(survey, versions)
             self._settle(manifest.id, holders, absent)
-            return manifest
+            return manifest, Team(holders, lambda members: survey.seen)
 
     def run(self, dataset_id: str, attempt: Callable[[Team], _T]) -> _T:
         """The result of the first team that succeeds. `attempt` must draw new randomness."""

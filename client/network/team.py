@@ -42,3 +42,6 @@ class Team:
         """In bytes, and the server that sets it."""
         size, name = min((each.max_request_bytes, name) for name, each in self.descriptions.items())
         return min(size, wire.MAX_REQUEST_BYTES), name
+
+    def has(self, feature: int) -> bool:
+        return all(feature in each.features for each in self.descriptions.values())

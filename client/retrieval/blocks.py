@@ -14,7 +14,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
@@ -26,10 +25,6 @@ _COPY_BYTES = 1 << 20
 _SWAP_BYTES = 128 << 10
 _LEAD = 32  # spare bytes before a block, so that even an aligned range has to be moved
 _HUGE_BYTES = 32 << 20  # from here on, malloc always maps fresh memory
-
-
-class Block(Protocol):
-    def store(self, column: int, messages: Bytes) -> None: ...
 
 
 class FileBlock:

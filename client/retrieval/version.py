@@ -10,18 +10,20 @@ from itertools import islice
 from pcbr.client.network import forks
 from pcbr.client.network.roster import Roster
 from pcbr.client.network.team import Team
-from pcbr.client.retrieval.blocks import Block, MemoryBlock
+from pcbr.client.retrieval.blocks import FileBlock
 from pcbr.client.retrieval.cache import cached
 from pcbr.client.retrieval.exchange import Exchange
+from pcbr.client.retrieval.lots import BucketLot, Lot, SeparateLot
 from pcbr.client.retrieval.traffic import UNWATCHED, Meter, Progress
-from pcbr.core.errors import DatasetError, MalformedError, UsageError
+from pcbr.core.errors import DatasetError, MalformedError, UsageError, VerificationError
+from pcbr.core.formats import wire
 from pcbr.core.formats.index import Index
 from pcbr.core.formats.manifest import Table, TableName
 from pcbr.core.geometry import Span
-from pcbr.core.schemes.choice import choose_scheme
+from pcbr.core.schemes.choice import batch_size, choose_buckets, choose_scheme
+from pcbr.core.schemes.scheme import Scheme
+from pcbr.core.verify import DIGEST_BYTES
 
-BATCH_RETRIEVALS = 256  # what a server answers in one pass
-BATCH_BYTES = 64 << 20
 _BATCHES_IN_FLIGHT = 2
 
 
@@ -30,7 +32,7 @@ class Version:
 
     def __init__(self, roster: Roster, meter: Meter, scheme: str, pinned: str | None) -> None:
         self._roster, self._meter, self._scheme = roster, meter, scheme
-        self.manifest = roster.agree(pinned)
+        self.manifest, self._team = roster.agree(pinned)  # the latest team, for planning only
         self.geometry = self.manifest.geometry
         self._tables: dict[TableName, memoryview] = {}
         self._tables_lock = forks.lock()
@@ -44,9 +46,7 @@ class Version:
 
     def fetch(self, spans: Sequence[Span], progress: Progress = UNWATCHED) -> list[bytes]:
         """One batch of spans, all of one block length, in memory."""
-        blocks = [MemoryBlock(span.block_length, self.geometry.message_bytes) for span in spans]
-        self.fill(spans, blocks, progress)
-        return [block.take(span) for block, span in zip(blocks, spans, strict=True)]
+        return self.fill(spans, progress).take()
 
     def fetch_many(self, spans: Iterable[Span], progress: Progress = UNWATCHED) -> Iterator[bytes]:
         """Spans of one block length. Batches have threads, so no stream waits for the consumer."""
@@ -62,8 +62,9 @@ class Version:
 
         try:
             for first in remaining:
-                fitting = BATCH_BYTES // (first.block_length * self.geometry.message_bytes)
-                batch = [first, *islice(remaining, max(1, min(BATCH_RETRIEVALS, fitting)) - 1)]
+                plain = self._plain(self._team, first.block_length)
+                size = batch_size(self._scheme, plain, self._team.has(wire.BUCKETS))
+                batch = [first, *islice(remaining, size - 1)]
                 running.append(pool.submit(self.fetch, batch, progress))
                 if len(running) > _BATCHES_IN_FLIGHT:
                     yield from oldest()
@@ -72,17 +73,31 @@ class Version:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def fill(self, spans: Sequence[Span], blocks: Sequence[Block], progress: Progress) -> None:
-        """Store each span's verified messages in its block."""
+    def fill(self, spans: Sequence[Span], progress: Progress, file: FileBlock | None = None) -> Lot:
+        """A lot that has passed verification. The block of a single span may go to a file."""
 
-        def attempt(team: Team) -> None:
-            scheme = choose_scheme(self._scheme, len(team), self.geometry, spans[0].block_length)
+        def attempt(team: Team) -> Lot:
+            self._team = team
+            plain = self._plain(team, spans[0].block_length)
+            buckets = team.has(wire.BUCKETS) and choose_buckets(self._scheme, plain, len(spans))
+            lot = BucketLot(buckets, spans) if buckets else SeparateLot(plain, spans, file)
             with progress.attempt() as advance:
-                exchange = Exchange(team, self.manifest.id, digests, scheme, self._meter, advance)
-                exchange.run([span.start for span in spans], blocks)
+                Exchange(team, self.manifest.id, self._meter, advance).run(lot)
+                size = plain.block_length * DIGEST_BYTES
+                if not lot.passes([digests[each.start * DIGEST_BYTES :][:size] for each in spans]):
+                    raise VerificationError(
+                        "the answers do not match the dataset's digests, so one of "
+                        f"{', '.join(team.descriptions)} is faulty or lying; ask their operators "
+                        "to run `pcbr verify`"
+                    )
+            self._meter.verified(lot.scheme, lot.block_bytes)
+            return lot
 
         digests = self._table("digests")
-        self._roster.run(self.manifest.id, attempt)
+        return self._roster.run(self.manifest.id, attempt)
+
+    def _plain(self, team: Team, block_length: int) -> Scheme:
+        return choose_scheme(self._scheme, len(team), self.geometry, block_length)
 
     def _table(self, name: TableName) -> memoryview:
         """Both are fetched together, so that no server learns whether names are being used."""

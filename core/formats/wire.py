@@ -15,14 +15,25 @@ from pcbr.core import digits as packing
 from pcbr.core.errors import MalformedError
 from pcbr.core.formats.framing import field_head, fields
 from pcbr.core.formats.manifest import Manifest, TableName
-from pcbr.core.geometry import MAX_SERVERS
-from pcbr.core.query import MAX_SUBPACKETS, Query, SelectionQuery, SparseQuery, number_bytes
+from pcbr.core.geometry import MAX_SERVERS, Bytes
+from pcbr.core.query import (
+    MAX_BUCKETS,
+    MAX_SUBPACKETS,
+    BucketQuery,
+    Query,
+    SelectionQuery,
+    SparseQuery,
+    number_bytes,
+)
 from pcbr.v1 import pcbr_pb2 as pb
 
 SERVICE: str = pb.DESCRIPTOR.services_by_name["ReplicaService"].full_name
 PIECE_BYTES = 1 << 20  # well under the 4 MiB that a stock gRPC client accepts
 MAX_REQUEST_BYTES = 16 << 20  # twice the largest selection
 MAX_QUERIES = 1024  # four full passes; more in one call would gain nothing
+
+BUCKETS: int = pb.FEATURE_BUCKETS
+FEATURES = frozenset([BUCKETS])
 
 _MAX_DESCRIPTION_BYTES = 512 << 10  # twice the most manifests of the largest size
 _SPARE_FIELDS = 64  # room for the fields of later versions
@@ -42,6 +53,7 @@ class Description:
     operator_id: str
     max_request_bytes: int = MAX_REQUEST_BYTES
     max_queries: int = MAX_QUERIES
+    features: frozenset[int] = FEATURES
 
 
 def _parse(kind: type[_M], serialized: bytes) -> _M:
@@ -59,6 +71,7 @@ def encode_description(description: Description) -> bytes:
         ),
         instance_id=description.instance_id,
         operator_id=description.operator_id,
+        features=map(pb.Feature.ValueType, sorted(description.features)),
     ).SerializeToString()
 
 
@@ -79,6 +92,7 @@ def decode_description(serialized: bytes) -> Description:
         message.operator_id,
         limits.max_request_bytes,
         limits.max_queries,
+        FEATURES.intersection(message.features),
     )
 
 
@@ -116,6 +130,9 @@ def encode_query(query: Query, messages: int) -> bytes:
     if isinstance(query, SelectionQuery):
         message.selection.block_length = query.block_length
         message.selection.digits = query.digits.tobytes()
+    elif isinstance(query, BucketQuery):
+        message.buckets.seed, message.buckets.buckets = query.seed, query.buckets
+        message.buckets.digits = query.digits.tobytes()
     else:
         message.sparse.number_bytes = width = number_bytes(messages, query.subpackets)
         message.sparse.numbers = query.numbers.astype(f"<u{width}").tobytes()
@@ -160,18 +177,33 @@ def _decode_query(query: pb.Query, messages: int) -> Query:
     match query.WhichOneof("matrix"):
         case "selection":
             return _decode_selection(query.selection, query.subpackets, messages)
+        case "buckets":
+            return _decode_buckets(query.buckets, query.subpackets, messages)
         case "sparse":
             return _decode_sparse(query.sparse, query.subpackets, messages)
     raise MalformedError("it has no matrix")
 
 
 def _decode_selection(matrix: pb.Selection, subpackets: int, messages: int) -> SelectionQuery:
-    if not 1 <= subpackets < MAX_SERVERS:
-        raise MalformedError(f"subpackets must be from 1 to {MAX_SERVERS - 1}")
+    digits = _decode_digits(matrix.digits, subpackets, messages)
     if not 1 <= matrix.block_length <= messages:
         raise MalformedError(f"block_length must be from 1 to {messages}")
+    return SelectionQuery(subpackets, matrix.block_length, 0, matrix.block_length, digits)
+
+
+def _decode_buckets(matrix: pb.Buckets, subpackets: int, messages: int) -> BucketQuery:
+    digits = _decode_digits(matrix.digits, subpackets, messages)
+    most = min(MAX_BUCKETS, messages + 6)
+    if not 1 <= matrix.buckets <= most:
+        raise MalformedError(f"buckets must be from 1 to {most}")
+    return BucketQuery(subpackets, matrix.seed, matrix.buckets, 0, matrix.buckets, digits)
+
+
+def _decode_digits(packed: bytes, subpackets: int, messages: int) -> Bytes:
+    if not 1 <= subpackets < MAX_SERVERS:
+        raise MalformedError(f"subpackets must be from 1 to {MAX_SERVERS - 1}")
     width = subpackets.bit_length()
-    digits = np.frombuffer(matrix.digits, np.uint8)
+    digits = np.frombuffer(packed, np.uint8)
     if len(digits) != (expected := packing.packed_bytes(messages, width)):
         raise MalformedError(f"digits must be {expected} bytes, not {len(digits)}")
     if int(digits[-1]) >> (8 - -messages * width % 8):
@@ -179,7 +211,7 @@ def _decode_selection(matrix: pb.Selection, subpackets: int, messages: int) -> S
     full_width = subpackets == (1 << width) - 1
     if not full_width and packing.unpack(digits, width, 0, messages).max() > subpackets:
         raise MalformedError(f"a digit is above {subpackets}")
-    return SelectionQuery(subpackets, matrix.block_length, 0, matrix.block_length, digits)
+    return digits
 
 
 def _decode_sparse(matrix: pb.Sparse, subpackets: int, messages: int) -> SparseQuery:

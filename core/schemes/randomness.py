@@ -27,6 +27,10 @@ class Randomness:
     def __init__(self, source: Callable[[int], bytes] = os.urandom) -> None:
         self._source = source
 
+    def seed(self) -> int:
+        """64 bits for a public mapping."""
+        return int.from_bytes(self._source(8), "little")
+
     def digits(self, base: int, count: int) -> Bytes:
         """`count` independent digits below `base`, packed."""
         width = (base - 1).bit_length()

@@ -9,6 +9,8 @@ from pcbr.core.geometry import Bytes, ceil_div
 from pcbr.core.query import Query
 from pcbr.core.schemes.randomness import Randomness
 
+Decoder = Callable[[int, Sequence[Bytes]], Bytes]
+
 
 @dataclass(frozen=True)
 class Step:
@@ -22,7 +24,7 @@ class Step:
 
     queries: Sequence[Query]
     columns: range
-    decode: Callable[[int, Sequence[Bytes]], Bytes] = field(repr=False)
+    decode: Decoder = field(repr=False)
 
 
 @dataclass(frozen=True)

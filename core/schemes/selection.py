@@ -1,18 +1,20 @@
 """The two schemes that send one digit per message: `compact` and `shares`."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pcbr.core import digits as packing
-from pcbr.core.geometry import Bytes
+from pcbr.core.geometry import Bytes, Numbers
 from pcbr.core.query import SelectionQuery
 from pcbr.core.schemes.randomness import Randomness
-from pcbr.core.schemes.scheme import Scheme, Step
+from pcbr.core.schemes.scheme import Decoder, Scheme, Step
 
 
-class _SelectionScheme(Scheme):
+class SelectionScheme(Scheme):
     @property
     def rows(self) -> int:
         return self.block_length
@@ -21,11 +23,20 @@ class _SelectionScheme(Scheme):
     def upload_bytes(self) -> int:
         return self.servers * packing.packed_bytes(self.messages, self.subpackets.bit_length())
 
+    @abstractmethod
+    def scattered(
+        self, messages: Numbers, used: NDArray[np.bool_], randomness: Randomness
+    ) -> tuple[list[Bytes], Decoder]:
+        """Each server's digits, by which row r decodes to messages[r] if used, else to zeros.
+
+        The rows must be groups of messages that do not overlap, each of which holds its own.
+        """
+
     def _query(self, digits: Bytes) -> SelectionQuery:
         return SelectionQuery(self.subpackets, self.block_length, 0, self.block_length, digits)
 
 
-class Compact(_SelectionScheme):
+class Compact(SelectionScheme):
     """The construction of Tian, Sun and Chen (2019), applied to each column.
 
     Every message draws a uniform digit below N, and server n gets those digits with n added
@@ -48,20 +59,30 @@ class Compact(_SelectionScheme):
             for server in range(servers)
         ]
         by_column = block[(np.arange(self.block_length) - start) % self.block_length]
+        yield Step(queries, range(self.block_length), partial(self._decode, by_column))
 
-        def decode(first: int, answers: Sequence[Bytes]) -> Bytes:
-            count = len(answers[0])
-            if servers == 2:  # the sum is the same whichever server had the digit 0
-                return (answers[0] ^ answers[1]).reshape(count, -1)
-            holders = (np.arange(servers) - by_column[first : first + count, None]) % servers
-            by_digit = np.concatenate(answers, axis=1)[np.arange(count)[:, None], holders]
-            messages: Bytes = by_digit[:, 1:] ^ by_digit[:, :1]
-            return messages.reshape(count, -1)
+    def scattered(
+        self, messages: Numbers, used: NDArray[np.bool_], randomness: Randomness
+    ) -> tuple[list[Bytes], Decoder]:
+        servers, width = self.servers, self.subpackets.bit_length()
+        drawn = randomness.digits(servers, self.messages)
+        own = packing.take(drawn, width, messages)
+        changes = (((own + server) % servers ^ own) * used for server in range(servers))
+        digits = [packing.flip(drawn, width, messages, each) for each in changes]
+        return digits, partial(self._decode, own)
 
-        yield Step(queries, range(self.block_length), decode)
+    def _decode(self, drawn: Bytes, first: int, answers: Sequence[Bytes]) -> Bytes:
+        """`drawn` has, for each row, server 0's digit of the wanted message."""
+        count, servers = len(answers[0]), self.servers
+        if servers == 2:  # the sum is the same whichever server had the digit 0
+            return _add_up(first, answers)
+        holders = (np.arange(servers) - drawn[first : first + count, None]) % servers
+        by_digit = np.concatenate(answers, axis=1)[np.arange(count)[:, None], holders]
+        messages: Bytes = by_digit[:, 1:] ^ by_digit[:, :1]
+        return messages.reshape(count, -1)
 
 
-class Shares(_SelectionScheme):
+class Shares(SelectionScheme):
     """The block's indicator, split into N XOR shares. Any N - 1 of them are uniform bits."""
 
     name = "shares"
@@ -75,8 +96,15 @@ class Shares(_SelectionScheme):
         total = reduce(np.bitwise_xor, shares)
         block = packing.unpack(total, 1, start, self.block_length)
         shares.append(packing.replace(total, 1, start, block ^ np.uint8(1)))
+        yield Step([self._query(share) for share in shares], range(self.block_length), _add_up)
 
-        def decode(first: int, answers: Sequence[Bytes]) -> Bytes:
-            return reduce(np.bitwise_xor, answers).reshape(len(answers[0]), -1)
+    def scattered(
+        self, messages: Numbers, used: NDArray[np.bool_], randomness: Randomness
+    ) -> tuple[list[Bytes], Decoder]:
+        shares = [randomness.digits(2, self.messages) for _ in range(self.servers - 1)]
+        last = packing.flip(reduce(np.bitwise_xor, shares), 1, messages, used.astype(np.uint8))
+        return [*shares, last], _add_up
 
-        yield Step([self._query(share) for share in shares], range(self.block_length), decode)
+
+def _add_up(first: int, answers: Sequence[Bytes]) -> Bytes:
+    return reduce(np.bitwise_xor, answers).reshape(len(answers[0]), -1)

@@ -16,11 +16,12 @@ import numpy as np
 
 from pcbr.core.errors import BackendError
 from pcbr.core.geometry import Bytes, ceil_div
-from pcbr.core.query import Query, SelectionQuery, SparseQuery, row_bytes
+from pcbr.core.query import BucketQuery, Query, SelectionQuery, SparseQuery, row_bytes
 from pcbr.core.text import format_size
 from pcbr.gpu_kernels.backend import Backend, by_shape
 from pcbr.gpu_kernels.cuda.device import DeviceArray, DeviceMessages, padded
 from pcbr.gpu_kernels.cuda.source import TILE
+from pcbr.gpu_kernels.expansion import answer_buckets
 
 PIECE_BYTES = 64 << 20  # of device memory; two pieces exist at a time
 _MAX_PIECE_QUERIES = 1024
@@ -76,6 +77,15 @@ class CudaBackend(Backend):
             cupy.get_default_memory_pool().free_all_blocks()
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
+        plain = iter(self._multiply([q for q in queries if not isinstance(q, BucketQuery)]))
+        return [
+            answer_buckets(query, self._messages.count, lambda each: self._multiply([each])[0])
+            if isinstance(query, BucketQuery)
+            else next(plain)
+            for query in queries
+        ]
+
+    def _multiply(self, queries: Sequence[Query]) -> list[Bytes]:
         size, budget = self._messages.message_bytes, self._piece_bytes
         answers = [np.empty((query.rows, row_bytes(query, size)), np.uint8) for query in queries]
         while self.healthy:

@@ -13,9 +13,12 @@ from pcbr.gpu_kernels.fallback import NumpyBackend
 def test_every_back_end_and_batch_size_beside_the_memory_limit():
     shown = succeeds("bench", "--size=200kB", "--message-size=999", "-N4", "-D3", "--threads=2")
     rows = [re.split(r"  +", line) for line in shown.decode().splitlines() if "  " in line][1:]
-    cpu = [(row[0].split()[0], int(row[1])) for row in rows if not row[0].startswith("cuda")]
+    cpu = [
+        (row[0].split()[0], row[1], int(row[2])) for row in rows if not row[0].startswith("cuda")
+    ]
     names = "native", "native", "numpy"
-    assert cpu == [(name, size) for name in names for size in (1, 4, 16, 64, 256)]
+    ways = {"a query each": (1, 4, 16, 64, 256), "buckets": (64, 256, 1024, 4096)}
+    assert cpu == [(name, way, size) for name in names for way in ways for size in ways[way]]
     assert shown.count(b"memory limit") == 2
 
 

@@ -27,7 +27,7 @@ def real_check(scheme, digests, start, decoded):
     check = BlockCheck(scheme.message_bytes)
     for chunk in decoded:
         check.add(chunk)
-    return check.passes(digests, start, scheme.block_length)
+    return check.passes(digests[32 * start :][: 32 * scheme.block_length], start)
 
 
 def without_the_padding_check(scheme, digests, start, decoded):

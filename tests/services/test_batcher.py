@@ -4,12 +4,12 @@ import asyncio
 import queue
 from concurrent.futures import Future
 from contextlib import closing
-from unittest.mock import Mock
+from unittest.mock import AsyncMock, Mock
 
 import numpy as np
 import pytest
 import reference
-from backend_suite import selections, sparse
+from backend_suite import buckets, selections, sparse
 
 from pcbr.core.errors import BackendError
 from pcbr.core.geometry import Geometry
@@ -51,10 +51,8 @@ def ask(backend):
     """Submits one call with the given block lengths. A lone first query is already being held."""
 
     def submit(*folds, to=backend):
-        queries = [
-            sparse(RNG, 12, 1, [12]) if fold == "sparse" else selections(RNG, 1, 12, 1, fold)[0]
-            for fold in folds
-        ]
+        others = {"sparse": sparse(RNG, 12, 1, [12]), "buckets": buckets(RNG, 12, 7)}
+        queries = [others.get(fold) or selections(RNG, 1, 12, 1, fold)[0] for fold in folds]
         future = batcher.submit(to, Geometry(DATA.size, 10), queries)
         future.expected = [reference.answer(query, DATA).tolist() for query in queries]
         return future
@@ -169,13 +167,22 @@ def test_a_cancelled_call_withdraws_its_portion(monkeypatch, ready):
     async def call_and_cancel():
         service = Service(None, Mock(submit=submit), None, Mock(), "")
         version = Mock(**{"dataset.manifest.geometry": Geometry(DATA.size, 10)})
-        never_read = Mock(write=lambda writing: asyncio.Event().wait())
+        ticket = Mock(write=lambda writing: writing)
+        context = Mock(send_initial_metadata=AsyncMock(), write=lambda _: asyncio.Event().wait())
         queries = selections(RNG, 1, 12, 1, 12)
-        call = asyncio.create_task(service._answer(version, queries, never_read, Mock()))
-        while len(futures) <= ready:
+        call = asyncio.create_task(service._answer(version, queries, ticket, context))
+        while len(futures) <= ready and not call.done():
             await asyncio.sleep(0)
         call.cancel()
         await asyncio.wait([call])
 
     asyncio.run(call_and_cancel())
     assert [future.cancelled() for future in futures] == [False] * ready + [True]
+
+
+def test_a_lone_query_gets_through_between_the_tables_of_a_batch(backend, ask):
+    batch = ask(*["buckets"] * 4)
+    assert backend.next() == ["sparse"]
+    lone = ask(1)
+    assert [backend.next() for _ in range(4)] == [[1], ["sparse"], ["sparse"], ["sparse"]]
+    assert lone.done() and not batch.done()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import reference
 
-from pcbr.core.query import SelectionQuery, SparseQuery
+from pcbr.core.query import BucketQuery, SelectionQuery, SparseQuery
 
 
 def around(*edges):
@@ -40,6 +40,13 @@ def sparse(rng, messages, subpackets, lengths):
     total = messages * subpackets
     rows = [np.sort(rng.choice(total, min(length, total), replace=False)) for length in lengths]
     return SparseQuery(subpackets, np.cumsum([0, *map(len, rows)]), np.concatenate(rows))
+
+
+def buckets(rng, messages, count, subpackets=1):
+    (digits,) = (query.digits for query in selections(rng, 1, messages, subpackets))
+    return BucketQuery(
+        subpackets, int(rng.integers(2**64, dtype=np.uint64)), count, 0, count, digits
+    )
 
 
 def message_sizes(rng):
@@ -87,8 +94,14 @@ def extreme_digits(rng):
         yield (70, 130), [SelectionQuery(subpackets, 1, 0, 1, each) for each in digits * 5]
 
 
+def bucket_tables(rng):
+    for subpackets, count in (1, 1), (1, 7), (2, 73), (4, 9), (15, 20):
+        whole = buckets(rng, 67, count, subpackets)
+        yield (67, 130), [whole, whole.part(count // 3, (count + 1) // 2)]
+
+
 def mixed_batch(rng):
-    queries = [sparse(rng, 50, 4, [3, 9]) for _ in range(3)]
+    queries = [*(sparse(rng, 50, 4, [3, 9]) for _ in range(3)), buckets(rng, 50, 8)]
     for subpackets, fold in (1, 1), (1, 4), (2, 4):
         queries += selections(rng, 11, 50, subpackets, fold)
     yield (50, 200), [queries[number] for number in rng.permutation(len(queries))]
@@ -108,6 +121,7 @@ CASES = [
     sparse_subpacket_counts,
     folds,
     extreme_digits,
+    bucket_tables,
     mixed_batch,
     enough_for_threads,
 ]

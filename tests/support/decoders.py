@@ -4,14 +4,14 @@ from hashlib import sha256
 
 import numpy as np
 import reference
-from backend_suite import fenced
+from backend_suite import buckets, fenced
 from in_memory import seeded
 
 from pcbr.core.formats import wire
 from pcbr.core.formats.index import Index, encode_index
 from pcbr.core.formats.manifest import Manifest
 from pcbr.core.geometry import Geometry
-from pcbr.core.query import SelectionQuery
+from pcbr.core.query import SparseQuery
 from pcbr.core.schemes.capacity import Capacity
 from pcbr.core.schemes.selection import Compact
 from pcbr.gpu_kernels.native import NativeBackend
@@ -25,12 +25,12 @@ MANIFEST = Manifest.create(Geometry(10, 4), "ab" * 32, INDEX)
 def check_request(serialized):
     for query in wire.Request(serialized).queries(MESSAGES):
         rows = reference.matrix(query, MESSAGES)
-        assert 1 <= len(rows) == query.rows <= MESSAGES * query.subpackets
+        assert 1 <= len(rows) == query.rows <= MESSAGES * query.subpackets + 6
         assert sum(map(len, rows)) <= MESSAGES * query.subpackets
         for row in rows:
             assert all(0 <= m < MESSAGES and 0 <= j < query.subpackets for m, j in row)
             assert list(row) == sorted(set(row))
-            assert row or isinstance(query, SelectionQuery)
+            assert row or not isinstance(query, SparseQuery)
         assert np.array_equal(
             NativeBackend(DATA, 1).answer([query])[0], reference.answer(query, DATA)
         )
@@ -75,6 +75,10 @@ def query_of(scheme):
 VALID = {
     "sparse": (check_request, query_of(Capacity(2, MESSAGES, 1, 1))),
     "selection": (check_request, query_of(Compact(5, MESSAGES, 1, 2))),
+    "buckets": (
+        check_request,
+        wire.encode_query(buckets(np.random.default_rng(0), MESSAGES, 5, 2), MESSAGES),
+    ),
     "manifest": (check_manifest, MANIFEST.stored),
     "description": (
         check_description,

@@ -15,7 +15,7 @@ Symbol = tuple[tuple[int, int], ...]  # a sum of subpackets, each (message, inde
 
 
 def answer(query, data: np.ndarray) -> np.ndarray:
-    """The (rows, ceil(S / L)) answer to a sparse or selection query about (K, S) bytes."""
+    """The (rows, ceil(S / L)) answer to any query about (K, S) bytes."""
     messages, message_bytes = data.shape
     width = -(-message_bytes // query.subpackets)
     rows = matrix(query, messages)
@@ -36,11 +36,26 @@ def matrix(query, messages: int) -> list[Symbol]:
             for r in range(len(bounds) - 1)
         ]
     digits = unpack(query.digits, query.subpackets.bit_length(), messages)
+    if hasattr(query, "seed"):
+        homes = [
+            bucket(query.seed, query.buckets, query.first_message + m) for m in range(messages)
+        ]
+        return [
+            tuple((m, digits[m] - 1) for m in range(messages) if digits[m] and homes[m] == row)
+            for row in range(query.first_bucket, query.first_bucket + query.rows)
+        ]
     columns = [(query.first_column + r) % query.block_length for r in range(query.rows)]
     return [
         tuple((m, digits[m] - 1) for m in range(column, messages, query.block_length) if digits[m])
         for column in columns
     ]
+
+
+def bucket(seed: int, buckets: int, message: int) -> int:
+    z = (seed + (message + 1) * 0x9E3779B97F4A7C15) % 2**64
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+    return ((z ^ z >> 31) >> 32) * buckets >> 32
 
 
 def unpack(packed, width: int, count: int) -> list[int]:

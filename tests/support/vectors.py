@@ -7,9 +7,11 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import reference
+from in_memory import seeded
 from running import write_folder
 
 from pcbr.core.formats import wire
+from pcbr.core.schemes.buckets import Bucketed
 from pcbr.core.schemes.choice import choose_scheme
 from pcbr.core.schemes.randomness import Randomness
 from pcbr.services.datasets.dataset import open_dataset
@@ -36,6 +38,11 @@ def selection(subpackets, block_length, digits):
     return pb.Query(subpackets=subpackets, selection=matrix)
 
 
+def buckets(subpackets, seed, count, digits):
+    matrix = {"seed": seed, "buckets": count, "digits": bytes.fromhex(digits)}
+    return pb.Query(subpackets=subpackets, buckets=matrix)
+
+
 def sparse(subpackets, numbers, ends, width=4):
     numbers, ends = np.array(numbers, f"<u{width}").tobytes(), np.array(ends, "<u4").tobytes()
     matrix = {"number_bytes": width, "numbers": numbers, "row_ends": ends}
@@ -46,6 +53,8 @@ PRODUCTS = {
     "selection of whole messages": selection(1, 2, "0d"),
     "selection that takes nothing": selection(1, 5, "00"),
     "selection with three-bit digits": selection(4, 1, "a120"),
+    "buckets of whole messages": buckets(1, 0, 3, "1f"),
+    "buckets with two-bit digits": buckets(2, 2**64 - 1, 11, "6102"),
     "sparse": sparse(2, [0, 3, 9, 4], [3, 4]),
     "sparse with 8-byte numbers": sparse(2, [0, 3, 9, 4], [3, 4], 8),
     "sparse with subpackets past the end": sparse(8, [4, 5, 7, 8], [1, 2, 4]),
@@ -61,6 +70,10 @@ BAD_QUERIES = {
     "digits too long": [selection(1, 1, "0000")],
     "spare bit set": [selection(1, 1, "20")],
     "digit above L": [selection(2, 1, "0300")],
+    "no buckets": [buckets(1, 0, 0, "00")],
+    "more than K + 6 buckets": [buckets(1, 0, 12, "00")],
+    "buckets with digits too long": [buckets(1, 0, 1, "0000")],
+    "buckets with a digit above L": [buckets(2, 0, 1, "0300")],
     "unknown number width": [sparse(1, [0], [1], 2)],
     "no rows": [sparse(1, [], [])],
     "empty row": [sparse(1, [0], [1, 1])],
@@ -118,6 +131,35 @@ def retrieval(dataset, name, servers, start, count, randomness=None):
         "randomness": randomness,
         "servers": exchanges,
         "result": DATA[5 * start :][: 5 * count].hex(),
+    }
+
+
+def batch(dataset, servers, starts, count):
+    """Any matching is right, so a client need not arrive at this one."""
+    planned = Bucketed(
+        choose_scheme("compact", servers, dataset.manifest.geometry, count), len(starts)
+    )
+    placement = planned.place(starts, randomness := seeded(servers))
+    tables = zip(*(step.queries for step in planned.steps(placement, randomness)), strict=True)
+    head = wire.encode_dataset_id(dataset.manifest.id)
+    return {
+        "name": f"{servers} servers, {count} from each of {starts}",
+        "starts": starts,
+        "count": count,
+        "buckets": planned.buckets,
+        "seeds": [str(seed) for seed in placement.seeds],
+        "homes": [
+            [reference.bucket(s, planned.buckets, m) for m in range(5)] for s in placement.seeds
+        ],
+        "rows": placement.rows.tolist(),
+        "servers": [
+            {
+                "request": (head + b"".join(wire.encode_query(q, 5) for q in queries)).hex(),
+                "answers": [reference.answer(q, dataset.data).tobytes().hex() for q in queries],
+            }
+            for queries in tables
+        ],
+        "results": [DATA[5 * start :][: 5 * count].hex() for start in starts],
     }
 
 
@@ -201,6 +243,7 @@ def build():
             *(retrieval(dataset, "compact", *each) for each in others),
             retrieval(dataset, "shares", 3, 1, 2),
         ],
+        "batches": [batch(dataset, 2, [4, 0], 1), batch(dataset, 3, [1, 3, 1], 2)],
         "bad_manifests": bad_manifests(manifest.stored),
         "bad_queries": [
             {"failure": key, "request": request(dataset_id, queries), "status": status}

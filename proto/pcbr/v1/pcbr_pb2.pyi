@@ -24,6 +24,26 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _Feature:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _FeatureEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Feature.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    FEATURE_UNSPECIFIED: _Feature.ValueType  # 0
+    """Never announced."""
+    FEATURE_BUCKETS: _Feature.ValueType  # 1
+    """A query may be a Buckets matrix."""
+
+class Feature(_Feature, metaclass=_FeatureEnumTypeWrapper):
+    """An addition to the protocol. Use it only if every server of the retrieval announces it."""
+
+FEATURE_UNSPECIFIED: Feature.ValueType  # 0
+"""Never announced."""
+FEATURE_BUCKETS: Feature.ValueType  # 1
+"""A query may be a Buckets matrix."""
+Global___Feature: _TypeAlias = Feature  # noqa: Y015
+
 class _Table:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -75,6 +95,7 @@ class DescribeResponse(_message.Message):
     LIMITS_FIELD_NUMBER: _builtins.int
     INSTANCE_ID_FIELD_NUMBER: _builtins.int
     OPERATOR_ID_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
     instance_id: _builtins.bytes
     """Random, and new each time a server starts. Two addresses with one value are one server."""
     operator_id: _builtins.str
@@ -87,6 +108,10 @@ class DescribeResponse(_message.Message):
     def limits(self) -> Global___Limits:
         """What one RetrieveRequest may hold."""
 
+    @_builtins.property
+    def features(self) -> _containers.RepeatedScalarFieldContainer[Global___Feature.ValueType]:
+        """The additions to the protocol that this server has. Ignore those that you do not know."""
+
     def __init__(
         self,
         *,
@@ -94,10 +119,11 @@ class DescribeResponse(_message.Message):
         limits: Global___Limits | None = ...,
         instance_id: _builtins.bytes = ...,
         operator_id: _builtins.str = ...,
+        features: _abc.Iterable[Global___Feature.ValueType] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["datasets", b"datasets", "instance_id", b"instance_id", "limits", b"limits", "operator_id", b"operator_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["datasets", b"datasets", "features", b"features", "instance_id", b"instance_id", "limits", b"limits", "operator_id", b"operator_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -238,8 +264,9 @@ class Query(_message.Message):
     SUBPACKETS_FIELD_NUMBER: _builtins.int
     SPARSE_FIELD_NUMBER: _builtins.int
     SELECTION_FIELD_NUMBER: _builtins.int
+    BUCKETS_FIELD_NUMBER: _builtins.int
     subpackets: _builtins.int
-    """L: from 1 to 15 for a selection, from 1 to 65536 for a sparse matrix."""
+    """L: from 1 to 15 for a selection or buckets, from 1 to 65536 for a sparse matrix."""
     @_builtins.property
     def sparse(self) -> Global___Sparse:
         """Any matrix."""
@@ -248,18 +275,23 @@ class Query(_message.Message):
     def selection(self) -> Global___Selection:
         """A matrix that takes at most one subpacket of each message."""
 
+    @_builtins.property
+    def buckets(self) -> Global___Buckets:
+        """The same, with random groups of messages in place of columns. Needs FEATURE_BUCKETS."""
+
     def __init__(
         self,
         *,
         subpackets: _builtins.int = ...,
         sparse: Global___Sparse | None = ...,
         selection: Global___Selection | None = ...,
+        buckets: Global___Buckets | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["matrix", b"matrix", "selection", b"selection", "sparse", b"sparse"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["buckets", b"buckets", "matrix", b"matrix", "selection", b"selection", "sparse", b"sparse"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["matrix", b"matrix", "selection", b"selection", "sparse", b"sparse", "subpackets", b"subpackets"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["buckets", b"buckets", "matrix", b"matrix", "selection", b"selection", "sparse", b"sparse", "subpackets", b"subpackets"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_matrix: _TypeAlias = _typing.Literal["sparse", "selection"]  # noqa: Y015
+    _WhichOneofReturnType_matrix: _TypeAlias = _typing.Literal["sparse", "selection", "buckets"]  # noqa: Y015
     _WhichOneofArgType_matrix: _TypeAlias = _typing.Literal["matrix", b"matrix"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_matrix) -> _WhichOneofReturnType_matrix | None: ...
 
@@ -328,6 +360,38 @@ class Selection(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Selection: _TypeAlias = Selection  # noqa: Y015
+
+@_typing.final
+class Buckets(_message.Message):
+    """One digit per message, as in a Selection. Row r sums the messages whose bucket is r. The bucket of
+    message m is (z >> 32) * buckets >> 32, where z is output number m, from 0, of SplitMix64(seed).
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SEED_FIELD_NUMBER: _builtins.int
+    BUCKETS_FIELD_NUMBER: _builtins.int
+    DIGITS_FIELD_NUMBER: _builtins.int
+    seed: _builtins.int
+    """Public, and new for every query."""
+    buckets: _builtins.int
+    """The number of rows: from 1 to 32768, and at most K + 6."""
+    digits: _builtins.bytes
+    """As in a Selection."""
+    def __init__(
+        self,
+        *,
+        seed: _builtins.int = ...,
+        buckets: _builtins.int = ...,
+        digits: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["buckets", b"buckets", "digits", b"digits", "seed", b"seed"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Buckets: _TypeAlias = Buckets  # noqa: Y015
 
 @_typing.final
 class RetrieveResponse(_message.Message):

@@ -18,7 +18,7 @@ def block(shared, start, length):
 
 def test_a_batch_is_one_call(shared, enter):
     relay = enter(Relay(shared.addresses[0]))
-    client = enter(Client([relay.address, shared.addresses[1]]))
+    client = enter(Client([relay.address, shared.addresses[1]], "compact"))
     starts = random.Random(0).choices(range(94), k=600)
     assert client.retrieve_many(starts, 4) == [block(shared, start, 4) for start in starts]
     assert sorted(len(request.queries) for request in relay.requests) == [88, 256, 256]
@@ -38,17 +38,18 @@ def test_a_servers_limits_are_kept(shared, enter):
     assert max(request.ByteSize() for request in relay.requests) <= 1 << 20
 
 
-def test_iter_many_takes_endless_starts_a_little_at_a_time(shared, enter):
+@pytest.mark.parametrize(("scheme", "batch"), [("compact", 256), ("auto", 16384)])
+def test_iter_many_takes_endless_starts_a_little_at_a_time(shared, enter, scheme, batch):
     taken = count()
-    blocks = enter(Client(shared.addresses)).iter_many((n % 97 for n in taken), 1)
+    blocks = enter(Client(shared.addresses, scheme)).iter_many((n % 97 for n in taken), 1)
     assert list(islice(blocks, 2000)) == [block(shared, n % 97, 1) for n in range(2000)]
-    assert next(taken) <= 2000 + 3 * 256
+    assert next(taken) <= 2000 + 3 * batch
 
 
 def test_the_next_batch_is_sent_before_the_first_is_answered(shared, enter):
     both = threading.Barrier(2, timeout=30)
     relay = enter(Relay(shared.addresses[0], answers=lambda r, context: (both.wait(), r)[1]))
-    client = enter(Client([relay.address, shared.addresses[1]]))
+    client = enter(Client([relay.address, shared.addresses[1]], "compact"))
     assert client.retrieve_many([0] * 512, 1) == [block(shared, 0, 1)] * 512
 
 

@@ -4,6 +4,7 @@ import json
 
 import grpc
 import pytest
+import reference
 import vectors
 from relay import Relay, channel, stub
 from running import ROOT, Servers
@@ -61,6 +62,29 @@ def ask(address, case):
 @each("products")
 def test_products(real, case):
     assert ask(real, case) == case["answer"]
+
+
+@each("batches")
+def test_batches(real, case):
+    """Decoded as the protocol page says, with nothing of the client."""
+    sides = case["servers"]
+    assert all(ask(real, side) == "".join(side["answers"]) for side in sides)
+    requests = [pb.RetrieveRequest.FromString(bytes.fromhex(side["request"])) for side in sides]
+    size = 2 * -(-5 // (len(sides) - 1))
+    for start, rows, result in zip(case["starts"], case["rows"], case["results"], strict=True):
+        block = ""
+        for message, row in enumerate(rows, start):
+            table, bucket = divmod(row, case["buckets"])
+            assert case["homes"][table][message] == bucket
+            by_digit = {}
+            for side, request in zip(sides, requests, strict=True):
+                digits = request.queries[table].buckets.digits
+                digit = reference.unpack(digits, (len(sides) - 1).bit_length(), 5)[message]
+                by_digit[digit] = int(side["answers"][table][bucket * size :][:size], 16)
+            block += "".join(f"{by_digit[j] ^ by_digit[0]:0{size}x}" for j in range(1, len(sides)))[
+                :10
+            ]
+        assert block.startswith(result) and len(block) - len(result) in (0, 4)
 
 
 @each("bad_queries")

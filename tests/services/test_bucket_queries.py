@@ -1,0 +1,48 @@
+"""A small request that expands to much."""
+
+import tracemalloc
+
+import grpc
+import numpy as np
+import pytest
+import reference
+from backend_suite import buckets
+from relay import channel, stub
+from running import Servers, random_dataset
+
+from pcbr.core.query import MAX_BUCKETS, BucketQuery
+from pcbr.gpu_kernels import expansion
+from pcbr.gpu_kernels.native import NativeBackend
+from pcbr.gpu_kernels.split import SplitBackend, shard_ranges
+from pcbr.v1 import pcbr_pb2 as pb
+
+
+def test_pieces_and_shards_add_up(monkeypatch):
+    monkeypatch.setattr(expansion, "PIECE_MESSAGES", 16)
+    rng = np.random.default_rng(0)
+    data, query = rng.integers(0, 256, (101, 9), np.uint8), buckets(rng, 101, 11, 4).part(2, 7)
+    shards = {each: NativeBackend(data[each.start : each.stop], 1) for each in shard_ranges(101, 3)}
+    assert np.array_equal(SplitBackend(shards).answer([query])[0], reference.answer(query, data))
+
+
+def test_memory_is_what_the_queue_is_charged_at_the_most_messages():
+    data, everything = np.ones((1 << 24, 1), np.uint8), np.full(1 << 21, 255, np.uint8)
+    query = BucketQuery(1, 7, MAX_BUCKETS, 0, MAX_BUCKETS, everything)
+    tracemalloc.start()
+    (answer,) = NativeBackend(data, 1).answer([query])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < expansion.PIECE_MESSAGES * expansion.BYTES_PER_MESSAGE
+    assert answer.sum() % 2 == 0 and 0.45 < answer.mean() < 0.55
+
+
+def test_the_queue_is_charged_for_the_work(tmp_path, enter):
+    servers = enter(Servers(random_dataset(tmp_path, 1 << 20, 1 << 17)[0], 1, "--max-queue=128MiB"))
+    query = pb.Query(subpackets=1, buckets={"seed": 1, "buckets": 14, "digits": b"\xff"})
+    request = pb.RetrieveRequest(dataset_id=bytes.fromhex(servers.id), queries=[query] * 40)
+    service = stub(enter(channel(servers.addresses[0], ("grpc.http2.bdp_probe", 0))))
+    unread = service.Retrieve(request)
+    next(unread)
+    with pytest.raises(grpc.RpcError, match="RESOURCE_EXHAUSTED"):
+        next(service.Retrieve(request))
+    unread.cancel()

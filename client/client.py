@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from pcbr.client.files.download import read_span, write_spans
 from pcbr.client.files.file import File
+from pcbr.client.files.ladder import parse_window
 from pcbr.client.files.names import Name, Names
 from pcbr.client.files.output import Destination, inside_folder, open_output
 from pcbr.client.files.windows import Windows
@@ -56,14 +57,14 @@ class Client:
         dataset: str | None = None,
         insecure: bool = False,
         timeout: float = 60.0,
-        window: int | None = None,
+        window: int | str | None = None,
     ) -> None:
         if isinstance(servers, str | Server):
             raise UsageError("give the servers as a list, like ['host-a:7001', 'host-b:7001']")
         check_scheme_name(scheme)
         if not (isinstance(timeout, int | float) and 0 < timeout < inf):
             raise UsageError("the timeout must be a positive number of seconds")
-        self._scheme, self._window, self._meter = scheme, window, Meter()
+        self._scheme, self._window, self._meter = scheme, parse_window(window), Meter()
         self._pinned = None if dataset is None else parse_dataset_id(dataset)
         listed = [each if isinstance(each, Server) else Server(each) for each in servers]
         # Dropping a server would weaken what `shares` promises about collusion.
@@ -137,13 +138,13 @@ class Client:
     def files(self, folder: Name = "") -> Iterator[FileInfo]:
         """All files below a folder, in the bytewise order of their names."""
         names = self._names
-        index = names.version.index
+        index = names.version.tables.index
         return map(index.__getitem__, index.below(names.folder(folder)))
 
     def children(self, folder: Name = "") -> Iterator[FileInfo | FolderInfo]:
         """The files and the folders that lie directly in a folder."""
         names = self._names
-        return names.version.index.children(names.folder(folder))
+        return names.version.tables.index.children(names.folder(folder))
 
     def stat(self, name: Name) -> FileInfo | FolderInfo:
         """The file or the folder of that name."""
@@ -209,17 +210,20 @@ class Client:
             if close:
                 self.close()
 
-    def open(self, name: Name, *, window: int | None = None) -> io.BufferedReader:
+    def open(self, name: Name, *, window: int | str | None = None) -> io.BufferedReader:
         """A seekable binary file that fetches `window` bytes at a time, whatever is read.
 
-        The servers learn how many windows are fetched, and when.
+        The servers learn how many windows are fetched, and when. With "adaptive", a scattered read
+        fetches little and a run of reads more and more, so they also learn the lengths of runs.
         """
         held = self.snapshot()
         return File(held.windows(window), held._names.file(name))
 
-    def windows(self, window: int | None = None) -> Windows:
+    def windows(self, window: int | str | None = None) -> Windows:
         """What `open` reads through, for a program that serves ranges of many files."""
-        return Windows(self._version, self._window if window is None else window)
+        names = self._names
+        chosen = self._window if window is None else window
+        return Windows(names.version, max(names.size_classes), chosen)
 
     def snapshot(self) -> Self:
         """A client on the same connections that keeps this version when this one is refreshed."""

@@ -50,7 +50,7 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
         dataset: str | None = None,
         insecure: bool | None = None,
         timeout: float | None = None,
-        window: int | None = None,
+        window: int | str | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
@@ -144,7 +144,7 @@ class _File(AbstractBufferedFile):  # type: ignore[misc]
         self, filesystem: PcbrFileSystem, windows: Windows, file: FileInfo, options: dict[str, Any]
     ) -> None:
         self._windows, self._file = windows, file
-        defaults = {"cache_type": "none", "block_size": windows.size, "size": file.size}
+        defaults = {"cache_type": "none", "block_size": windows.sizes[0], "size": file.size}
         given = {key: value for key, value in options.items() if value is not None}
         super().__init__(filesystem, file.name, "rb", **defaults | given)
 

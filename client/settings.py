@@ -17,7 +17,14 @@ from pcbr.core.text import Address, decode_text, parse_seconds, parse_switch
 
 _MAX_BYTES = 1 << 20
 _PATHS = "ca", "pin", "cert", "key"
-_CLIENT = {"servers": list, "dataset": str, "scheme": str, "insecure": bool, "timeout": float}
+_CLIENT: dict[str, type] = {
+    "servers": list,
+    "dataset": str,
+    "scheme": str,
+    "insecure": bool,
+    "timeout": float,
+}
+_CLIENT["window"] = str
 _SERVER = {"address": str, "tls": bool, "name": str} | dict.fromkeys(_PATHS, str)
 _KINDS = {list: "a list", str: "text in quotes", bool: "true or false", float: "a number"}
 
@@ -42,7 +49,7 @@ _VARIABLES: dict[str, Callable[[str], object]] = {  # each is set by PCBR_ and i
 
 def resolve(path: StrPath | None, environment: bool, overrides: dict[str, Any]) -> dict[str, Any]:
     """Arguments for `Client`: the overrides, else the environment if asked for, else the file."""
-    if unknown := overrides.keys() - {*_CLIENT, *_PATHS, "tls", "window"}:
+    if unknown := overrides.keys() - {*_CLIENT, *_PATHS, "tls"}:
         raise UsageError(f"there is no setting {min(unknown)!r}; see docs/api.md")
     given = {key: value for key, value in overrides.items() if value is not None}
     variables = _read_environment(given) if environment else {}
@@ -103,6 +110,8 @@ def _read_file(path: StrPath) -> dict[str, Any]:
         raise UsageError(f"cannot read {path} ({error.strerror}); check the path") from None
     except (ValueError, RecursionError) as error:
         raise UsageError(f"{path} is not valid TOML in UTF-8 ({error}); correct it") from None
+    if type(settings.get("window")) is int:
+        settings["window"] = str(settings["window"])
     _check(path, settings, _CLIENT)
     return settings | {"servers": [_server(path, entry) for entry in settings.get("servers", [])]}
 

@@ -8,5 +8,5 @@ from pyarrow import csv, parquet
 if len(sys.argv) < 5:
     sys.exit(__doc__)
 name, group, *servers = sys.argv[1:]
-with fsspec.open(f"pcbr://{name}", servers=servers) as file:
+with fsspec.open(f"pcbr://{name}", servers=servers, window="adaptive") as file:
     csv.write_csv(parquet.ParquetFile(file).read_row_group(int(group)), sys.stdout.buffer)

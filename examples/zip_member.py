@@ -8,5 +8,5 @@ from pcbr.client import Client
 if len(sys.argv) < 5:
     sys.exit(__doc__)
 archive, member, *servers = sys.argv[1:]
-with Client(servers) as client, client.open(archive) as file:
+with Client(servers) as client, client.open(archive, window="adaptive") as file:
     sys.stdout.buffer.write(zipfile.ZipFile(file).read(member))

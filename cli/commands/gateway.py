@@ -4,8 +4,10 @@ import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 from pcbr.cli import connect, display, options
+from pcbr.client import Client, UsageError
 from pcbr.client.gateway.server import Gateway
-from pcbr.core.errors import UsageError
+from pcbr.core.geometry import Geometry
+from pcbr.core.text import Address, format_size
 
 
 def _origin(text: str) -> str:
@@ -24,7 +26,11 @@ def configure(parser: ArgumentParser) -> None:
         metavar="HOST:PORT",
         help="on loopback; port 0 picks one; default: %(default)s",
     )
-    add("--window", type=options.size, metavar="SIZE", help="default: 1/128 of the dataset")
+    add(
+        "--window",
+        metavar="SIZE|adaptive",
+        help="default: 1/128 of the dataset; adaptive costs less, but shows the lengths of runs",
+    )
     add(
         "--allow-origin",
         type=_origin,
@@ -41,4 +47,30 @@ def run(arguments: Namespace) -> None:
     if not arguments.listen.is_loopback:
         raise UsageError("the gateway sees what you read; give --listen a loopback address")
     with connect.client(arguments, window=arguments.window) as client:
-        Gateway(client, arguments.allow_origin).run(arguments.listen, display.listening)
+        costs = _costs(client)
+
+        def ready(address: Address) -> None:
+            display.say(costs)
+            display.listening(address)
+
+        Gateway(client, arguments.allow_origin).run(arguments.listen, ready)
+
+
+def _costs(client: Client) -> str:
+    geometry, servers = Geometry(client.info.data_bytes, client.info.message_bytes), client.servers
+
+    def download(size: int) -> str:
+        block = geometry.block_length_for(size) * geometry.message_bytes
+        return format_size(block * len(servers) / (len(servers) - 1))
+
+    sizes, least = client.windows().sizes, client.windows("adaptive").sizes[0]
+    if len(sizes) > 1:
+        return (
+            f"--window adaptive: a scattered read downloads at least {download(least)}, and a run "
+            f"grows to windows of {format_size(sizes[-1])}; the servers learn the lengths of runs"
+        )
+    return (
+        f"each read that is not cached fetches a window of {format_size(sizes[0])}, and downloads "
+        f"at least {download(sizes[0])}; with --window adaptive a scattered one would download "
+        f"{download(least)}, but the servers would learn the lengths of runs"
+    )

@@ -51,7 +51,7 @@ class _RawFile(io.RawIOBase):
     def __init__(self, windows: Windows, file: FileInfo) -> None:
         self.name = file.name
         self._windows: Windows | None = windows
-        self._window_bytes, self._file, self._position = windows.size, file, 0
+        self._file, self._position = file, 0
 
     def readable(self) -> bool:
         return True
@@ -72,7 +72,7 @@ class _RawFile(io.RawIOBase):
 
     def room(self, position: int) -> int:
         """Filling the buffer must not fetch a window that nobody has asked for."""
-        return min(_BUFFER_BYTES, self._window_bytes - position % self._window_bytes)
+        return min(_BUFFER_BYTES, self._open()._room(self._file, position))
 
     def read_at(self, position: int, size: int | None) -> bytes:
         return self._open().read(self._file, position, None if size is None else position + size)
@@ -88,6 +88,8 @@ class _RawFile(io.RawIOBase):
         return data
 
     def close(self) -> None:
+        if self._windows:
+            self._windows.close()
         self._windows = None
         super().close()
 

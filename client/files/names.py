@@ -23,7 +23,7 @@ class Names:
 
     def find(self, name: Name) -> Entry:
         """The exact name, or else the only file that is spelt the same. All take equally long."""
-        index, stored = self.version.index, name_to_bytes(text := _as_text(name))
+        index, stored = self.version.tables.index, name_to_bytes(text := _as_text(name))
         matches: list[Entry | None] = [index.find(stored), index.folder(stored.removesuffix(b"/"))]
         for table, spelt in zip(self._respelt, spellings(stored), strict=True):
             if (number := table.get(spelt)) == SEVERAL and not any(matches):
@@ -37,7 +37,7 @@ class Names:
 
     @cached_property
     def _respelt(self) -> list[dict[bytes, int]]:
-        return respelt(self.version.index)
+        return respelt(self.version.tables.index)
 
     def file(self, name: Name) -> FileInfo:
         if isinstance(entry := self.find(name), FolderInfo):
@@ -47,13 +47,13 @@ class Names:
     def folder(self, name: Name) -> bytes:
         """Its name as the index has it."""
         stored = name_to_bytes(text := _as_text(name)).removesuffix(b"/")
-        if not self.version.index.below(stored):
+        if not self.version.tables.index.below(stored):
             raise _missing("folder", text)
         return stored
 
     def whole_file(self, file: FileInfo, size_class: bool) -> Span:
         """As long as the largest file, or as the next power of two if that is shorter."""
-        disguise = self.version.index.largest
+        disguise = self.version.tables.index.largest
         if size_class:
             disguise = min(disguise, 1 << _power(file.size))
         return self.version.geometry.byte_range(file.offset, file.size, disguise)
@@ -61,7 +61,7 @@ class Names:
     @cached_property
     def size_classes(self) -> dict[int, int]:
         """Powers of two that give one block length are one class: no server can tell them apart."""
-        index, geometry = self.version.index, self.version.geometry
+        index, geometry = self.version.tables.index, self.version.geometry
         classes: dict[int, tuple[int, int]] = {}
         for power, files in sorted(Counter(map(_power, index.sizes())).items()):
             length = geometry.block_length_for(largest := min(index.largest, 1 << power))

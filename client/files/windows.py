@@ -1,42 +1,48 @@
-"""Ranges of files, fetched as windows of one fixed length, whatever is read.
+"""Ranges of files, fetched as windows whose lengths say little or nothing about what is read.
 
-Windows count from the start of their file. On the dataset's own grid, how many a file touches
-would tell where it lies, and a window cached for one file would serve its neighbours.
+Fixed windows lie on a grid that counts from the start of their file. On the dataset's own grid, how
+many a file touches would tell where it lies, and one file's window would serve its neighbours.
+
+Adaptive windows lie on no grid. A run's first begins where its first read does, and each of the
+others where the one before it ends, a step up the ladder. So a run's windows follow from its length
+alone, and readers need no state: whoever goes on from a window's end is its run.
 """
 
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Self
 
+from pcbr.client.files import ladder
+from pcbr.client.files.store import CACHE_WINDOWS, Slot, Store, Window
 from pcbr.client.network import forks
 from pcbr.client.retrieval.version import Version
-from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo
-from pcbr.core.geometry import Geometry, whole_number
 
-CACHE_BYTES = 64 << 20
-MAX_WINDOW_BYTES = 64 << 20
-_CACHE_WINDOWS = 4096
-
-_Window = tuple[FileInfo, int]  # and the offset in that file
+_LONG_RUNS = 4  # at the top step, whose two windows each the cache has room for
 
 
-def default_window(geometry: Geometry) -> int:
-    """Any retrieval costs a pass over the dataset, so a larger dataset needs larger windows."""
-    return max(geometry.message_bytes, min(max(geometry.data_bytes // 128, 64 << 10), 32 << 20))
+class _Piece(NamedTuple):
+    window: Window
+    wanted: slice  # of the window's bytes
+    ahead: Window | None  # to be on its way while this one is consumed
 
 
 class Windows:
-    """Reads files in windows of `size` bytes, through one cache. Safe to share between threads."""
+    """Reads files through one cache of windows. Safe to share between threads.
 
-    def __init__(self, version: Version, size: int | None = None) -> None:
-        self._version = version
-        self.size = (
-            default_window(version.geometry) if size is None else whole_number(size, "window")
+    Attributes:
+        sizes: the lengths that a window can have, ascending.
+    """
+
+    def __init__(self, version: Version, largest_file: int, window: ladder.WindowSetting) -> None:
+        self._adaptive = (window := ladder.parse_window(window)) == ladder.ADAPTIVE
+        self.sizes = (
+            ladder.ladder(version.geometry, largest_file)
+            if self._adaptive
+            else (int(window or ladder.fixed_size(version.geometry, largest_file)),)
         )
-        if not 1 <= self.size <= MAX_WINDOW_BYTES:
-            raise UsageError("the window must be 1 byte to 64 MiB")
-        self._capacity = min(max(2, CACHE_BYTES // self.size), _CACHE_WINDOWS)
-        self._cache: OrderedDict[_Window, bytes] = OrderedDict()
+        runs = _LONG_RUNS * 2 * self.sizes[-1] if self._adaptive else 0
+        self._store, self._largest_file = Store(version, runs), largest_file
         self._finished: OrderedDict[FileInfo, None] = OrderedDict()  # last read to their ends
         self._lock = forks.lock()
 
@@ -44,60 +50,114 @@ class Windows:
         """The file's bytes [start:stop]."""
         return self.read_many([(file, slice(start, stop))])[0]
 
+    def read_many(self, wanted: Iterable[tuple[FileInfo, slice]]) -> list[bytes]:
+        """Slices of files. All windows that they lack go out together."""
+        plans = [list(self._plan(file, part)) for file, part in wanted]
+        needed = [piece.window for plan in plans for piece in plan]
+        ahead = [plan[-1].ahead for plan in plans if plan and plan[-1].ahead]
+        claims = self._store.claim([*needed, *ahead])
+        try:
+            slots = iter(claims)
+            return [
+                b"".join([memoryview(next(slots).future.result())[piece.wanted] for piece in plan])
+                for plan in plans
+            ]
+        except BaseException:
+            self._store.drop(claims)
+            raise
+
     def stream(
         self, file: FileInfo, start: int | None = None, stop: int | None = None
-    ) -> Iterator[bytes]:
-        """The same bytes, a window at a time."""
-        for window, piece in self._plan(file, slice(start, stop)):
-            yield self._load([window])[window][piece]
+    ) -> "_Stream":
+        """The same bytes, a window at a time. Any thread may `close` it, to stop the fetching."""
+        return _Stream(self._store, self._plan(file, slice(start, stop)))
 
-    def read_many(self, wanted: Iterable[tuple[FileInfo, slice]]) -> list[bytes]:
-        """Slices of files. All windows that they lack go out as one batch."""
-        plans = [list(self._plan(file, part)) for file, part in wanted]
-        windows = self._load([window for plan in plans for window, _ in plan])
-        return [b"".join(memoryview(windows[w])[piece] for w, piece in plan) for plan in plans]
+    def close(self) -> None:
+        """Stop fetching the windows that are on their way."""
+        self._store.drop_all()
 
-    def _plan(self, file: FileInfo, part: slice) -> Iterator[tuple[_Window, slice]]:
-        """The windows that a read touches, and its bytes in each."""
+    def _room(self, file: FileInfo, position: int) -> int:
+        """How much can be read from there for the price of one byte."""
+        return self._first(file, position, 1)[0].stop - position
+
+    def _plan(self, file: FileInfo, part: slice) -> Iterator[_Piece]:
         wanted = range(file.size)[part]
-        touched = wanted or self._stand_in(file, part)
+        if self._runs_into_the_end(file, part, wanted):
+            return
+        touched = wanted or self._stand_in(part)
+        if not touched:
+            return
+        window, running = self._first(file, touched.start, _asked_length(part))
+        while window.start < touched.stop:
+            own = slice(max(0, wanted.start - window.start), wanted.stop - window.start)
+            following = self._after(window)
+            yield _Piece(window, own if wanted else slice(0), following if running else None)
+            window, running = following, self._adaptive
+
+    def _first(self, file: FileInfo, position: int, length: int) -> tuple[Window, bool]:
+        """The window in which a read begins, and whether the reader has run on into it."""
+        if not self._adaptive:
+            return Window(file, position - position % self.sizes[0], self.sizes[0]), False
+        if window := self._store.find(file, position, self.sizes):
+            just_in = position < window.start + self.sizes[0]  # players skip a little as they go
+            before = self._store.find(file, window.start - 1, self.sizes) if just_in else None
+            return window, before is not None and self._after(before) == window
+        if before := self._store.find(file, position - 1, self.sizes):
+            return self._after(before), True
+        size = next((size for size in self.sizes if size >= length), self.sizes[-1])
+        return Window(file, position, size), False
+
+    def _after(self, window: Window) -> Window:
+        return Window(window.file, window.stop, *ladder.climb(self.sizes, window.size, window.run))
+
+    def _runs_into_the_end(self, file: FileInfo, part: slice, wanted: range) -> bool:
         with self._lock:
             if file in self._finished and part.start == file.size:
-                return  # the reader has merely run into the end
+                return True
             self._finished.pop(file, None)
             if wanted and wanted.stop == file.size:
                 self._finished[file] = None
-                if len(self._finished) > _CACHE_WINDOWS:
+                if len(self._finished) > CACHE_WINDOWS:
                     self._finished.popitem(last=False)
-        for at in range(touched.start - touched.start % self.size, touched.stop, self.size):
-            piece = slice(max(0, wanted.start - at), wanted.stop - at) if wanted else slice(0)
-            yield (file, at), piece
+        return False
 
-    def _stand_in(self, file: FileInfo, part: slice) -> range:
+    def _stand_in(self, part: slice) -> range:
         """A read that finds nothing costs what it would in the largest file. Silence would tell."""
         first = max(0, part.start or 0)
         if part.stop is not None and 0 <= part.stop <= first:
             return range(0)
         if part.stop is None or not first:  # an empty file passes for a small one
             return range(first, first + 1)
-        return range(first, max(first + 1, min(part.stop, self._version.index.largest)))
+        return range(first, max(first + 1, min(part.stop, self._largest_file)))
 
-    def _load(self, needed: Sequence[_Window]) -> dict[_Window, bytes]:
+
+def _asked_length(part: slice) -> int:
+    """As far as it is known without the file's size."""
+    start, stop = part.start or 0, part.stop
+    if start < 0:
+        return int(min(0, stop or 0) - start)
+    return int(stop - start) if stop is not None and stop > 0 else 1
+
+
+class _Stream:
+    def __init__(self, store: Store, plan: Iterator[_Piece]) -> None:
+        self._store, self._plan, self._lock = store, plan, forks.lock()
+        self._claims: list[Slot] = []
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> bytes:
         with self._lock:
-            windows = {window: self._cache[window] for window in needed if window in self._cache}
-        if missing := [window for window in dict.fromkeys(needed) if window not in windows]:
-            geometry = self._version.geometry
-            spans = [
-                geometry.byte_range(
-                    file.offset + at, min(self.size, max(0, file.size - at)), self.size
-                )
-                for file, at in missing
-            ]
-            windows.update(zip(missing, self._version.fetch_many(spans), strict=True))
+            if not (piece := next(self._plan, None)):
+                self._claims = []  # not dropped: the reader may ask for what follows
+                raise StopIteration
+            earlier = self._claims
+            self._claims = claims = self._store.claim(filter(None, [piece.window, piece.ahead]))
+            self._store.drop(earlier)
+        return claims[0].future.result()[piece.wanted]
+
+    def close(self) -> None:
         with self._lock:
-            for window in needed:
-                self._cache[window] = windows[window]
-                self._cache.move_to_end(window)
-            while len(self._cache) > self._capacity:
-                self._cache.popitem(last=False)
-        return windows
+            self._store.drop(self._claims)
+            self._claims, self._plan = [], iter(())

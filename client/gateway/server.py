@@ -8,8 +8,9 @@ import asyncio
 import logging
 import signal
 import sys
-from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
+from collections.abc import AsyncGenerator, Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import aclosing, closing, suppress
 from secrets import token_hex
 from urllib.parse import unquote_to_bytes
 
@@ -21,6 +22,7 @@ from pcbr.core.formats.index import name_to_bytes
 from pcbr.core.formats.manifest import file_tag
 from pcbr.core.text import Address
 
+_READS_AT_ONCE = 64
 _HEADERS = {
     # A dataset's page may show its own images and videos, but runs no script and calls nobody.
     "Content-Security-Policy": "sandbox allow-same-origin allow-downloads; "
@@ -38,16 +40,16 @@ _silent = logging.Logger("aiohttp", logging.CRITICAL)  # its errors quote the re
 class _View:
     """One version of the dataset, which a request keeps to its end."""
 
-    def __init__(self, client: Client, window: int | None) -> None:
+    def __init__(self, client: Client) -> None:
         self.client = client.snapshot()
-        self.windows: Windows = self.client.windows(window)
+        self.windows: Windows = self.client.windows()
         self.files = sum(self.client.size_classes().values())
 
 
 class Gateway:
     def __init__(self, client: Client, allowed_origins: Collection[str]) -> None:
         self._client, self._allowed = client, allowed_origins
-        self._view = _View(client, None)
+        self._view = _View(client)
 
     def run(self, address: Address, ready: Callable[[Address], object]) -> None:
         """Serve until SIGTERM or SIGINT. SIGHUP moves to the newest version of the dataset."""
@@ -55,11 +57,14 @@ class Gateway:
 
     async def _run(self, address: Address, ready: Callable[[Address], object]) -> None:
         stop, loop = asyncio.Event(), asyncio.get_running_loop()
+        loop.set_default_executor(ThreadPoolExecutor(_READS_AT_ONCE, "pcbr-gateway"))
         if sys.platform != "win32":  # there, Ctrl-C cancels this task instead
             loop.add_signal_handler(signal.SIGHUP, loop.run_in_executor, None, self._refresh)
             for number in signal.SIGTERM, signal.SIGINT:
                 loop.add_signal_handler(number, stop.set)
-        server = web.Server(self._handle, access_log=None, logger=_silent)
+        server = web.Server(
+            self._handle, access_log=None, logger=_silent, handler_cancellation=True
+        )
         await (runner := web.ServerRunner(server, shutdown_timeout=1)).setup()
         try:
             await web.TCPSite(runner, address.host, address.port).start()
@@ -75,7 +80,7 @@ class Gateway:
     def _refresh(self) -> None:
         try:
             self._client.refresh()
-            self._view = view = _View(self._client, self._view.windows.size)
+            self._view = view = _View(self._client)
             log.info("serving dataset %s (%d files)", view.client.info.id, view.files)
         except PcbrError as error:
             log.error("not refreshed: %s", error)
@@ -122,7 +127,8 @@ async def _send_file(
     if ranges is not None and not any(range(file.size)[part] for part in ranges):
         with suppress(PcbrError):  # silence would give away that the file is this short
             for each in ranges:
-                await asyncio.to_thread(list, windows.stream(file, each.start, each.stop))
+                async for _ in _pieces(windows, file, each):
+                    pass
         return web.Response(status=416, headers=headers | {"Content-Range": f"bytes */{file.size}"})
     body, described = _layout(ranges, file.size, kind)
     response = web.StreamResponse(status=206 if ranges else 200, headers=headers | described)
@@ -135,11 +141,11 @@ async def _send_file(
             if isinstance(part, bytes):
                 held += part
                 continue
-            pieces = windows.stream(file, part.start, part.stop)
-            while (data := await asyncio.to_thread(next, pieces, None)) is not None:
-                await response.prepare(request)
-                await response.write(held + data)
-                held = b""
+            async with aclosing(_pieces(windows, file, part)) as pieces:
+                async for data in pieces:
+                    await response.prepare(request)
+                    await response.write(held + data)
+                    held = b""
         await response.prepare(request)
         await response.write_eof(held)
     except PcbrError as error:
@@ -150,6 +156,13 @@ async def _send_file(
     except ConnectionError:
         pass  # players hang up whenever they seek
     return response
+
+
+async def _pieces(windows: Windows, file: FileInfo, part: slice) -> AsyncGenerator[bytes, None]:
+    """A hang-up cancels the handler, and closing the stream then ends its retrievals."""
+    with closing(windows.stream(file, part.start, part.stop)) as stream:
+        while (data := await asyncio.to_thread(next, stream, None)) is not None:
+            yield data
 
 
 def _layout(

@@ -8,13 +8,19 @@ import os
 import sys
 import threading
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager
+from typing import Protocol, TypeVar
 
 from pcbr.core.errors import UsageError
 
-ADVICE = "start workers with spawn, as in multiprocessing.get_context('spawn')"
+_FORKED = (
+    "this process was forked while its parent was reading; start workers with spawn, as in "
+    "multiprocessing.get_context('spawn')"
+)
+
+_T = TypeVar("_T")
 
 
 class Restartable(Protocol):
@@ -25,6 +31,19 @@ _owners: weakref.WeakSet[Restartable] = weakref.WeakSet()
 _locks: "weakref.WeakSet[threading.Lock]" = weakref.WeakSet()
 _busy: set[object] = set()
 _disturbed = _broken = False
+
+
+class Pending(Future[_T]):
+    """A future that a child does not wait for, since its thread has stayed behind."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._process = os.getpid()
+
+    def result(self, timeout: float | None = None) -> _T:
+        if not self.done() and os.getpid() != self._process:
+            raise UsageError(_FORKED)
+        return super().result(timeout)
 
 
 def restart_in_children(owner: Restartable) -> None:
@@ -41,22 +60,39 @@ def lock() -> threading.Lock:
     return new
 
 
-def check() -> None:
-    if _broken:
-        raise UsageError(f"this process was forked while its parent was using gRPC; {ADVICE}")
-
-
 @contextmanager
 def busy() -> Iterator[None]:
     """Around all use of gRPC."""
     global _disturbed
-    check()
+    if _broken:
+        raise UsageError(_FORKED)
     _busy.add(token := object())
     _disturbed = True
     try:
         yield
     finally:
         _busy.discard(token)
+
+
+def spawn(work: Callable[[], _T], name: str) -> Future[_T]:
+    """Run on a thread of its own, which does not hold up the exit. It counts as busy from now."""
+    future: Pending[_T] = Pending()
+    if _broken:
+        future.set_exception(UsageError(_FORKED))
+        return future
+    (counted := ExitStack()).enter_context(busy())
+
+    def run() -> None:
+        try:
+            with counted:
+                result = work()
+        except Exception as error:
+            future.set_exception(error)
+        else:
+            future.set_result(result)
+
+    threading.Thread(target=run, name=name, daemon=True).start()
+    return future
 
 
 def _before() -> None:

@@ -6,7 +6,6 @@
 
 import logging
 import secrets
-import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -161,14 +160,13 @@ class Roster:
             if silent := [each.name for each in members if each.name in survey.silent]:
                 raise survey.silent[silent[0]]
         elif age > REST_SECONDS / 2 and self._looking_ahead.acquire(blocking=False):
-            threading.Thread(target=self._look_ahead, name="pcbr-survey", daemon=True).start()
+            forks.spawn(self._look_ahead, "pcbr-survey")
         return survey.seen
 
     def _look_ahead(self) -> None:
         """So that a steady reader never waits for a survey. After a refusal, the next read does."""
         try:
-            with suppress(PcbrError), forks.busy():
-                self._survey()
+            self._survey()
         finally:
             self._looking_ahead.release()
 

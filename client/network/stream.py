@@ -30,3 +30,4 @@ class Stream:
     def finish(self) -> None:
         """Wait for the end of the call, which fails if anything follows the answers."""
         next(self.pieces, None)
+        self._rest = np.empty(0, np.uint8)  # an empty view would keep the last response

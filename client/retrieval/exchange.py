@@ -12,7 +12,7 @@ from typing import NamedTuple
 from pcbr.client.network.stream import Stream
 from pcbr.client.network.team import Team
 from pcbr.client.retrieval.lots import Lot, Sink
-from pcbr.client.retrieval.traffic import Meter
+from pcbr.client.retrieval.traffic import Attempt, Meter
 from pcbr.core.errors import ServerError
 from pcbr.core.formats import wire
 from pcbr.core.query import answer_bytes
@@ -45,7 +45,7 @@ class Exchange:
     team: Team
     dataset_id: str
     meter: Meter
-    advance: Callable[[int], object]  # told how many more bytes of the blocks have arrived
+    attempt: Attempt
 
     def run(self, *lots: Lot) -> None:
         # A server with a small queue would refuse the second call on every try.
@@ -98,6 +98,7 @@ class Exchange:
         for stream in self.team.retrieve(requests, [each.size for each in call.asked]):
             call.streams.append(stream)
             self.meter.add(uploaded_bytes=size)
+        self.attempt.opened(call.streams)
 
 
 class _Arrivals:
@@ -106,14 +107,12 @@ class _Arrivals:
     def __init__(self, exchange: Exchange, lots: tuple[Lot, ...]) -> None:
         self._exchange, self._block_bytes = exchange, lots[-1].block_bytes
         self._expected = sum(lot.download_bytes for lot in lots)
-        self._received = self._reported = 0
+        self._received = 0
 
     def add(self, size: int) -> None:
         self._exchange.meter.add(downloaded_bytes=size)
         self._received += size
-        done = self._received * self._block_bytes // self._expected
-        self._exchange.advance(done - self._reported)
-        self._reported = done
+        self._exchange.attempt.advance_to(self._received * self._block_bytes // self._expected)
 
 
 def _receive(call: _Call, arrived: Callable[[int], None]) -> None:

@@ -3,10 +3,12 @@
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from pcbr.client.network import forks
+from pcbr.client.network.stream import Stream
 from pcbr.core.schemes.scheme import Scheme
 
 
@@ -51,30 +53,58 @@ class Meter:
 
 
 class Progress:
-    """Tells a callback how many of `total` bytes of blocks have arrived, one call at a time."""
+    """Tells a callback how many of `total` bytes of blocks have arrived, and can call them off."""
 
     def __init__(self, callback: Callable[[int, int], object] | None, total: int) -> None:
         self._callback, self._total, self._done = callback, total, 0
-        self._lock = threading.Lock()
+        self._lock, self._cancelled = threading.Lock(), False
+        self._attempts: set[Attempt] = set()
 
-    @contextmanager
-    def attempt(self) -> Iterator[Callable[[int], None]]:
-        """What advances it. The bytes of a try that fails are taken back."""
-        own = 0
+    def cancel(self) -> None:
+        """From any thread. The retrievals end with CancelledError."""
+        self._cancelled = True
+        for attempt in list(self._attempts):
+            for stream in list(attempt.streams):
+                stream.close()
 
-        def advance(size: int) -> None:
-            nonlocal own
-            if self._callback:
-                with self._lock:
-                    own, self._done = own + size, self._done + size
+    def check(self) -> None:
+        if self._cancelled:
+            raise CancelledError
+
+    def add(self, size: int) -> None:
+        if self._callback:
+            with self._lock:
+                self._done += size
+                if size > 0:
                     self._callback(self._done, self._total)
 
+    @contextmanager
+    def attempt(self) -> Iterator["Attempt"]:
+        """The bytes of a try that fails are taken back."""
+        self.check()
+        self._attempts.add(attempt := Attempt(self))
         try:
-            yield advance
+            yield attempt
         except Exception:
-            with self._lock:
-                self._done -= own
+            self.check()  # then no server is to blame
+            self.add(-attempt.done)
             raise
+        finally:
+            self._attempts.discard(attempt)
+
+
+class Attempt:
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self.done = progress, 0
+        self.streams: list[Stream] = []
+
+    def opened(self, streams: list[Stream]) -> None:
+        self.streams += streams
+        self._progress.check()
+
+    def advance_to(self, done: int) -> None:
+        self._progress.add(done - self.done)
+        self.done = done
 
 
 UNWATCHED = Progress(None, 0)

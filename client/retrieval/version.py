@@ -1,24 +1,21 @@
 """Retrievals from one version of a dataset."""
 
-import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cached_property
+from concurrent.futures import Future
+from functools import partial
 from itertools import islice
 
 from pcbr.client.network import forks
 from pcbr.client.network.roster import Roster
 from pcbr.client.network.team import Team
 from pcbr.client.retrieval.blocks import FileBlock
-from pcbr.client.retrieval.cache import cached
 from pcbr.client.retrieval.exchange import Exchange
 from pcbr.client.retrieval.lots import BucketLot, Lot, SeparateLot
+from pcbr.client.retrieval.tables import Tables
 from pcbr.client.retrieval.traffic import UNWATCHED, Meter, Progress
-from pcbr.core.errors import DatasetError, MalformedError, UsageError, VerificationError
+from pcbr.core.errors import VerificationError
 from pcbr.core.formats import wire
-from pcbr.core.formats.index import Index
-from pcbr.core.formats.manifest import Table, TableName
 from pcbr.core.geometry import Span
 from pcbr.core.schemes.choice import batch_size, choose_buckets, choose_scheme
 from pcbr.core.schemes.scheme import Scheme
@@ -34,15 +31,7 @@ class Version:
         self._roster, self._meter, self._scheme = roster, meter, scheme
         self.manifest, self._team = roster.agree(pinned)  # the latest team, for planning only
         self.geometry = self.manifest.geometry
-        self._tables: dict[TableName, memoryview] = {}
-        self._tables_lock = forks.lock()
-
-    @cached_property
-    def index(self) -> Index:
-        try:
-            return Index(self._table("index"), self.geometry.data_bytes)
-        except MalformedError as error:
-            raise DatasetError(f"the dataset is not valid: {error}; tell its publisher") from None
+        self.tables = Tables(roster, meter, self.manifest)
 
     def fetch(self, spans: Sequence[Span], progress: Progress = UNWATCHED) -> list[bytes]:
         """One batch of spans, all of one block length, in memory."""
@@ -52,26 +41,15 @@ class Version:
         """Spans of one block length. Batches have threads, so no stream waits for the consumer."""
         remaining = iter(spans)
         running: deque[Future[list[bytes]]] = deque()
-        pool = ThreadPoolExecutor(_BATCHES_IN_FLIGHT, "pcbr-batch")
-        process = os.getpid()
-
-        def oldest() -> list[bytes]:
-            if os.getpid() != process:  # its threads have stayed behind
-                raise UsageError(f"an iterator cannot go on after a fork; {forks.ADVICE}")
-            return running.popleft().result()
-
-        try:
-            for first in remaining:
-                plain = self._plain(self._team, first.block_length)
-                size = batch_size(self._scheme, plain, self._team.has(wire.BUCKETS))
-                batch = [first, *islice(remaining, size - 1)]
-                running.append(pool.submit(self.fetch, batch, progress))
-                if len(running) > _BATCHES_IN_FLIGHT:
-                    yield from oldest()
-            while running:
-                yield from oldest()
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        for first in remaining:
+            plain = self._plain(self._team, first.block_length)
+            size = batch_size(self._scheme, plain, self._team.has(wire.BUCKETS))
+            batch = [first, *islice(remaining, size - 1)]
+            done = running.popleft().result() if len(running) == _BATCHES_IN_FLIGHT else []
+            running.append(forks.spawn(partial(self.fetch, batch, progress), "pcbr-batch"))
+            yield from done
+        while running:
+            yield from running.popleft().result()
 
     def fill(self, spans: Sequence[Span], progress: Progress, file: FileBlock | None = None) -> Lot:
         """A lot that has passed verification. The block of a single span may go to a file."""
@@ -81,8 +59,9 @@ class Version:
             plain = self._plain(team, spans[0].block_length)
             buckets = team.has(wire.BUCKETS) and choose_buckets(self._scheme, plain, len(spans))
             lot = BucketLot(buckets, spans) if buckets else SeparateLot(plain, spans, file)
-            with progress.attempt() as advance:
-                Exchange(team, self.manifest.id, self._meter, advance).run(lot)
+            with progress.attempt() as watched:
+                Exchange(team, self.manifest.id, self._meter, watched).run(lot)
+                digests = Tables.result(tables, "digests")
                 size = plain.block_length * DIGEST_BYTES
                 if not lot.passes([digests[each.start * DIGEST_BYTES :][:size] for each in spans]):
                     raise VerificationError(
@@ -93,22 +72,8 @@ class Version:
             self._meter.verified(lot.scheme, lot.block_bytes)
             return lot
 
-        digests = self._table("digests")
+        tables = self.tables.request()  # they come beside the answers
         return self._roster.run(self.manifest.id, attempt)
 
     def _plain(self, team: Team, block_length: int) -> Scheme:
         return choose_scheme(self._scheme, len(team), self.geometry, block_length)
-
-    def _table(self, name: TableName) -> memoryview:
-        """Both are fetched together, so that no server learns whether names are being used."""
-        with self._tables_lock:
-            for table in self.manifest.digests, self.manifest.index:
-                if table.name not in self._tables:
-                    self._tables[table.name] = cached(table, self._download)
-            return self._tables[name]
-
-    def _download(self, table: Table) -> memoryview:
-        dataset_id = self.manifest.id
-        content = self._roster.run(dataset_id, lambda team: team.table(dataset_id, table))
-        self._meter.add(table_bytes=len(content))
-        return content

@@ -12,7 +12,9 @@ from types import SimpleNamespace
 import numpy as np
 import pyarrow
 import pytest
+import samples
 from playwright.sync_api import sync_playwright
+from pmtiles.tile import zxy_to_tileid
 from pyarrow import csv, parquet
 from relay import Relay
 from running import ROOT, Listener, Servers, eventually, flags
@@ -32,6 +34,8 @@ def write_files(folder):
             archive.writestr(f"member {number}", random.Random(number).randbytes(100_000))
     values = np.random.default_rng(0).integers(0, 1 << 62, 3_000_000)
     parquet.write_table(pyarrow.table({"value": values}), folder / "table.parquet", 20_000)
+    samples.write_database(folder / "items.db", 20_000)
+    samples.write_map(folder / "map.pmtiles", 5)
     (folder / "page.html").write_text("<title>inert</title><script>document.title='ran'</script>")
 
 
@@ -45,7 +49,8 @@ def site(tmp_path_factory):
         real = stack.enter_context(Servers(folder / "dataset", 2))
         relays = [stack.enter_context(Relay(address)) for address in real.addresses]
         servers = [relay.address for relay in relays]
-        gateway = stack.enter_context(Listener("gateway", *flags(servers), "--listen=127.0.0.1:0"))
+        options = *flags(servers), "--listen=127.0.0.1:0", "--window=adaptive"
+        gateway = stack.enter_context(Listener("gateway", *options))
         url = f"http://{gateway.address}"
         yield SimpleNamespace(files=files, relays=relays, servers=servers, url=url)
     shutil.rmtree(folder)
@@ -91,6 +96,19 @@ def test_pyarrow(site):
         got = example("parquet_row_group.py", "table.parquet", 77, *site.servers)
     local = parquet.ParquetFile(site.files / "table.parquet").read_row_group(77)
     assert csv.read_csv(io.BytesIO(got)) == local
+
+
+def test_sqlite(site):
+    query = "select id, name from item where id in (7, 12345) order by name"
+    with small_part(site, "items.db", 0.1):
+        got = example("sqlite_query.py", "items.db", query, *site.servers)
+    assert got == b"12345\titem 12345\n7\titem 7\n"
+
+
+def test_pmtiles(site):
+    with small_part(site, "map.pmtiles", 0.1):
+        got = example("map_tile.py", "map.pmtiles", "5/17/11", *site.servers)
+    assert got == samples.tile(zxy_to_tileid(5, 17, 11))
 
 
 @pytest.fixture(scope="module")

@@ -27,7 +27,9 @@ def gateway(folder_servers):
     options = f"--window={WINDOW}", "--allow-origin=https://Friend.test/"
     with start(folder_servers.addresses, *options) as process:
         yield process
-        assert process.log == "", "it must not log what is read"
+        assert process.log.count("\n") == 1 and "--window adaptive" in process.log, (
+            "it must not log what is read"
+        )
 
 
 def ask(gateway, path="/big.bin", method="GET", **headers):
@@ -202,7 +204,7 @@ def test_a_request_that_cannot_be_parsed_is_not_logged(gateway):
     with socket.create_connection((host, int(port)), timeout=30) as connection:
         connection.sendall(b"GET /docs/a b.txt HTTP/1.1\r\nHost: localhost\r\n\r\n")
         assert b" 400 " in connection.recv(100)
-    assert gateway.log == ""
+    assert gateway.log.count("\n") == 1
 
 
 def test_a_wrong_answer_is_a_502_or_a_broken_body(folder_servers, enter):

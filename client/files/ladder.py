@@ -1,0 +1,51 @@
+"""The lengths that windows can have: one, or a short ladder. They follow from public values."""
+
+from pcbr.core.errors import UsageError
+from pcbr.core.geometry import Geometry, whole_number
+from pcbr.core.text import parse_size
+
+ADAPTIVE = "adaptive"
+MAX_WINDOW_BYTES = 64 << 20
+
+_RISE = 4
+_TOP_BYTES = 16 << 20  # on a fast link the servers' passes bind, and each window costs one
+# On a home link the top step delays a seek by seconds, so a run must earn it.
+_SHORT_RUN_TOP, _LONG_RUN_BYTES = 4 << 20, 64 << 20
+
+WindowSetting = int | str | None
+
+
+def parse_window(window: WindowSetting) -> WindowSetting:
+    """A number of bytes, ADAPTIVE, or None for the default."""
+    if window is None:
+        return None
+    if isinstance(window, str) and window.strip().lower() == ADAPTIVE:
+        return ADAPTIVE
+    try:
+        size = parse_size(window) if isinstance(window, str) else whole_number(window, "window")
+    except UsageError:
+        size = 0
+    if not 1 <= size <= MAX_WINDOW_BYTES:
+        raise UsageError(f"the window must be 1 byte to 64 MiB, like 256KiB, or {ADAPTIVE}")
+    return size
+
+
+def fixed_size(geometry: Geometry, largest_file: int) -> int:
+    """Any retrieval costs a pass over the dataset, so a larger dataset needs larger windows."""
+    share = min(max(geometry.data_bytes // 128, 64 << 10), 32 << 20)
+    return min(largest_file, max(geometry.message_bytes, share))
+
+
+def ladder(geometry: Geometry, largest_file: int) -> tuple[int, ...]:
+    top = min(largest_file, max(geometry.message_bytes, _TOP_BYTES))
+    sizes = [min(top, geometry.message_bytes)]
+    while sizes[-1] < top:
+        sizes.append(min(top, _RISE * sizes[-1]))
+    return tuple(sizes)
+
+
+def climb(sizes: tuple[int, ...], size: int, run: int) -> tuple[int, int]:
+    """The next window's size and run, after one of `size` with `run` bytes before it."""
+    run = min(run + size, _LONG_RUN_BYTES) if len(sizes) > 1 else 0
+    above = sizes[min(sizes.index(size) + 1, len(sizes) - 1)]
+    return size if above > _SHORT_RUN_TOP and run < _LONG_RUN_BYTES else above, run

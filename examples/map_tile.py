@@ -1,0 +1,26 @@
+"""Prints one tile of a PMTiles map. Usage: map_tile.py MAP ZOOM/X/Y SERVER SERVER..."""
+
+import sys
+
+from pmtiles.reader import Reader
+
+from pcbr.client import Client
+
+
+def open_map(file):
+    def read(offset, length):
+        file.seek(offset)
+        return file.read(length)
+
+    return Reader(read)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 5:
+        sys.exit(__doc__)
+    name, place, *servers = sys.argv[1:]
+    with Client(servers) as client, client.open(name, window="adaptive") as file:
+        tile = open_map(file).get(*map(int, place.split("/")))
+    if tile is None:
+        sys.exit("the map has no such tile")
+    sys.stdout.buffer.write(tile)

@@ -7,10 +7,10 @@ from pcbr.core.text import parse_size
 ADAPTIVE = "adaptive"
 MAX_WINDOW_BYTES = 64 << 20
 
-_RISE = 4
 _TOP_BYTES = 16 << 20  # on a fast link the servers' passes bind, and each window costs one
-# On a home link the top step delays a seek by seconds, so a run must earn it.
-_SHORT_RUN_TOP, _LONG_RUN_BYTES = 4 << 20, 64 << 20
+# On a home link a longer window delays a seek by seconds, so above this the steps are smaller, and
+# a run must earn them.
+STEEP_BYTES = 4 << 20
 
 WindowSetting = int | str | None
 
@@ -40,12 +40,12 @@ def ladder(geometry: Geometry, largest_file: int) -> tuple[int, ...]:
     top = min(largest_file, max(geometry.message_bytes, _TOP_BYTES))
     sizes = [min(top, geometry.message_bytes)]
     while sizes[-1] < top:
-        sizes.append(min(top, _RISE * sizes[-1]))
+        sizes.append(min(top, sizes[-1] * (4 if sizes[-1] < STEEP_BYTES else 2)))
     return tuple(sizes)
 
 
 def climb(sizes: tuple[int, ...], size: int, run: int) -> tuple[int, int]:
     """The next window's size and run, after one of `size` with `run` bytes before it."""
-    run = min(run + size, _LONG_RUN_BYTES) if len(sizes) > 1 else 0
+    run = min(run + size, 2 * sizes[-1]) if len(sizes) > 1 else 0
     above = sizes[min(sizes.index(size) + 1, len(sizes) - 1)]
-    return size if above > _SHORT_RUN_TOP and run < _LONG_RUN_BYTES else above, run
+    return size if above > max(STEEP_BYTES, run // 2) else above, run

@@ -26,6 +26,12 @@ class _Piece(NamedTuple):
     wanted: slice  # of the window's bytes
     ahead: Window | None  # to be on its way while this one is consumed
 
+    def first_claims(self) -> list[Window]:
+        """A short window ahead hides a round trip. A long one would only take this one's share."""
+        if self.ahead and self.ahead.size <= ladder.STEEP_BYTES:
+            return [self.window, self.ahead]
+        return [self.window]
+
 
 class Windows:
     """Reads files through one cache of windows. Safe to share between threads.
@@ -54,17 +60,19 @@ class Windows:
         """Slices of files. All windows that they lack go out together."""
         plans = [list(self._plan(file, part)) for file, part in wanted]
         needed = [piece.window for plan in plans for piece in plan]
-        ahead = [plan[-1].ahead for plan in plans if plan and plan[-1].ahead]
-        claims = self._store.claim([*needed, *ahead])
+        lasts = [plan[-1] for plan in plans if plan and plan[-1].ahead]
+        claims = self._store.claim([*needed, *(w for each in lasts for w in each.first_claims())])
         try:
             slots = iter(claims)
-            return [
+            results = [
                 b"".join([memoryview(next(slots).future.result())[piece.wanted] for piece in plan])
                 for plan in plans
             ]
         except BaseException:
             self._store.drop(claims)
             raise
+        self._store.claim(each.ahead for each in lasts if each.ahead)
+        return results
 
     def stream(
         self, file: FileInfo, start: int | None = None, stop: int | None = None
@@ -153,9 +161,13 @@ class _Stream:
                 self._claims = []  # not dropped: the reader may ask for what follows
                 raise StopIteration
             earlier = self._claims
-            self._claims = claims = self._store.claim(filter(None, [piece.window, piece.ahead]))
+            self._claims = claims = self._store.claim(piece.first_claims())
             self._store.drop(earlier)
-        return claims[0].future.result()[piece.wanted]
+        data = claims[0].future.result()
+        with self._lock:
+            if piece.ahead and self._claims:
+                self._claims += self._store.claim([piece.ahead])
+        return data[piece.wanted]
 
     def close(self) -> None:
         with self._lock:

@@ -205,6 +205,16 @@ def test_a_scattered_page_costs_its_block_and_little_more_on_the_wire(servers, e
 
 def test_only_a_long_run_reaches_the_top_step():
     sizes, climbed = ladder.ladder(Geometry(1 << 30, 16 << 10), 1 << 30), [(16 << 10, 0)]
-    for _ in range(21):
+    for _ in range(11):
         climbed.append(ladder.climb(sizes, *climbed[-1]))
-    assert [size >> 10 for size, _ in climbed] == [16, 64, 256, 1024, *[4096] * 16, 16384, 16384]
+    assert [size >> 10 for size, _ in climbed] == [
+        16,
+        64,
+        256,
+        1024,
+        *[4096] * 4,
+        8192,
+        8192,
+        16384,
+        16384,
+    ]

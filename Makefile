@@ -91,7 +91,7 @@ fuzz: .venv/.test .venv/.fuzz
 vectors: .venv/.test
 	$(BIN)/python tests/support/vectors.py > proto/vectors.json
 
-BENCHMARKS ?= kernels batches end_to_end home_link cluster memory timing
+BENCHMARKS ?= kernels batches end_to_end first_read home_link cluster memory timing
 bench: .venv/.dask .venv/.examples
 	@mkdir -p build
 	@for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -9,7 +9,7 @@ from common import GIB, KIB, random_dataset, report, scratch
 
 from pcbr.cli.processes import local_servers
 from pcbr.client import Client
-from pcbr.core.geometry import Bytes
+from pcbr.core.geometry import Bytes, Geometry
 from pcbr.core.query import BucketQuery
 from pcbr.gpu_kernels import measure
 from pcbr.gpu_kernels.backend import Backend
@@ -34,8 +34,8 @@ def in_scans(data: Bytes, tasks: Tasks, rounds: int) -> list[list[str]]:
     ]
 
 
-def as_served(backend: Backend, queries: list[BucketQuery], message_bytes: int) -> None:
-    for portion in portions(queries, message_bytes):
+def as_served(backend: Backend, queries: list[BucketQuery], data: Bytes) -> None:
+    for portion in portions(queries, Geometry(data.size, data.shape[1])):
         backend.answer([part.query for part in portion])
 
 
@@ -47,7 +47,7 @@ def kernels() -> None:
         for size in BATCHES[3:]:
             queries = measure.bucket_queries(size * fold, len(data), servers)
             measure.check_bucket_answers(backend, data, queries[:1])
-            tasks[label, size] = partial(as_served, backend, queries, data.shape[1])
+            tasks[label, size] = partial(as_served, backend, queries, data)
 
     for isa in reversed(instruction_sets()[1:] or instruction_sets()):
         add(f"buckets, {isa}", NativeBackend(whole, 1, isa), whole)

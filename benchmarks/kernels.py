@@ -9,7 +9,7 @@ import numpy as np
 from chart import draw
 from common import GIB, KIB, report, scratch
 
-from pcbr.core.geometry import Bytes
+from pcbr.core.geometry import Bytes, Geometry
 from pcbr.core.schemes.capacity import Capacity
 from pcbr.core.schemes.randomness import Randomness
 from pcbr.gpu_kernels.backend import Backend
@@ -78,7 +78,11 @@ def sparse(data: Bytes) -> None:
     for height in 2, 4, 8:
         scheme = Capacity(2, *data.shape, len(data) // height)
         queries = [step.queries[0] for step in scheme.steps(0, Randomness())]
-        parts = [part.query for portion in portions(queries, data.shape[1]) for part in portion]
+        parts = [
+            part.query
+            for portion in portions(queries, Geometry(data.size, data.shape[1]))
+            for part in portion
+        ]
         assert np.array_equal(backend.sparse(parts[0]), NumpyBackend(data).sparse(parts[0]))
         run: Task = partial(lambda some: [len(backend.sparse(each)) for each in some], parts)
         tasks[f"g = {height}, {scheme.download_bytes // 2 >> 20} MiB written"] = [run]

@@ -5,7 +5,7 @@ from array import array
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from math import inf
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from pcbr.client.files.download import read_span, write_spans
 from pcbr.client.files.file import File
@@ -20,9 +20,12 @@ from pcbr.client.retrieval.version import Version
 from pcbr.client.settings import resolve
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo, FolderInfo
-from pcbr.core.formats.manifest import parse_dataset_id
+from pcbr.core.formats.manifest import Pin
 from pcbr.core.geometry import Span, whole_number
 from pcbr.core.schemes.choice import check_scheme_name
+from pcbr.core.schemes.keys import check_key_servers
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,8 @@ class Client:
 
     Args:
         servers: each as `HOST:PORT`, or as a `Server` for TLS.
-        scheme: `auto`, `capacity`, `compact` or `shares`.
-        dataset: a dataset id to insist on. By default, the newest that the servers share.
+        scheme: `auto`, `capacity`, `compact`, `shares` or `keys`.
+        dataset: an id to insist on, short or long. By default, the newest that the servers share.
         insecure: allow plaintext off loopback.
         timeout: how many seconds a server may take over each MiB of an answer.
         window: the default for `open` and `windows`.
@@ -65,8 +68,10 @@ class Client:
         if not (isinstance(timeout, int | float) and 0 < timeout < inf):
             raise UsageError("the timeout must be a positive number of seconds")
         self._scheme, self._window, self._meter = scheme, parse_window(window), Meter()
-        self._pinned = None if dataset is None else parse_dataset_id(dataset)
+        self._pinned = None if dataset is None else Pin.parse(dataset)
         listed = [each if isinstance(each, Server) else Server(each) for each in servers]
+        if scheme == "keys":
+            check_key_servers(len(listed))
         # Dropping a server would weaken what `shares` promises about collusion.
         self._roster = Roster(listed, len(listed) if scheme == "shares" else 2, insecure, timeout)
         self._is_snapshot = False
@@ -99,6 +104,10 @@ class Client:
         return DatasetInfo(
             manifest.id, geometry.data_bytes, geometry.message_bytes, geometry.messages
         )
+
+    def long_id(self) -> str:
+        """The id with its summary's hash. Under a short pin it is worked out from the tables."""
+        return self._version.long_id()
 
     @property
     def servers(self) -> list[str]:
@@ -148,7 +157,11 @@ class Client:
 
     def stat(self, name: Name) -> FileInfo | FolderInfo:
         """The file or the folder of that name."""
-        return self._names.find(name)
+        return _or_raise(self._names.find([name])[0])
+
+    def stat_many(self, names: Iterable[Name]) -> list[FileInfo | FolderInfo | UsageError]:
+        """`stat` for each name, as one batch. What it would raise stands in that name's place."""
+        return self._names.find(names)
 
     def size_classes(self) -> dict[int, int]:
         """For each size class that holds files, its greatest size and how many files it holds."""
@@ -158,9 +171,13 @@ class Client:
         """A whole file, by a retrieval as long as the dataset's largest file.
 
         With `size_class` it is only as long as the next power of two, which the servers learn.
+        A name that is no file costs the same, and only then fails.
         """
         names = self._names
-        return read_span(names.version, names.whole_file(names.file(name), size_class))
+        found, span = names.target(name, size_class)
+        data = read_span(names.version, span)
+        _or_raise(found)
+        return data
 
     def download(
         self,
@@ -173,7 +190,7 @@ class Client:
         starts: Iterable[int] | None = None,
         count: int | None = None,
         progress: Callable[[int, int], object] | None = None,
-        found: Callable[[FileInfo], object] | None = None,
+        found: Callable[[FileInfo | None], object] | None = None,
         close: bool = False,
     ) -> int:
         """Write a file, a range or blocks of any size in bounded memory, and return the size.
@@ -184,7 +201,7 @@ class Client:
             name: a file, as for `read_file`. Or give `offset` and `length` as for `read`, or
                 `starts` and `count` as for `retrieve_many`.
             progress: called with the bytes of the blocks that have arrived, and their total.
-            found: called with the file, before it is retrieved.
+            found: called with the file, or None if there is none, before the retrieval.
             close: close the client before writing, so that its last act shows nothing of the size.
         """
         names = self._names
@@ -192,9 +209,11 @@ class Client:
         if sum(given) != 1 or given[1:] != [length is not None, count is not None]:
             raise UsageError("give a name, or an offset and a length, or starts and a count")
         spans: Iterable[Span]
+        match: object = None
         if name is not None:
-            file = names.file(name)
-            to, spans, total = inside_folder(to, file.name), [names.whole_file(file, size_class)], 1
+            match, span = names.target(name, size_class)
+            file = match if isinstance(match, FileInfo) else None
+            to, spans, total = inside_folder(to, file.name if file else "absent"), [span], 1
             if found:
                 found(file)
         elif starts is not None:
@@ -205,7 +224,9 @@ class Client:
         hang_up = self.close if close and not self._is_snapshot else None
         try:
             with open_output(to) as output:
-                return write_spans(version, spans, total, output, progress, hang_up)
+                written = write_spans(version, spans, total, output, progress, hang_up)
+                _or_raise(match)
+                return written
         finally:
             if close:
                 self.close()
@@ -217,7 +238,7 @@ class Client:
         fetches little and a run of reads more and more, so they also learn the lengths of runs.
         """
         held = self.snapshot()
-        return File(held.windows(window), held._names.file(name))
+        return File(held.windows(window), _or_raise(held._names.file(name)))
 
     def windows(self, window: int | str | None = None) -> Windows:
         """What `open` reads through, for a program that serves ranges of many files."""
@@ -244,6 +265,12 @@ class Client:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _or_raise(found: _T | UsageError) -> _T:
+    if isinstance(found, UsageError):
+        raise found
+    return found
 
 
 def _blocks(version: Version, starts: Iterable[int], count: int) -> Iterator[Span]:

@@ -4,7 +4,7 @@ import errno
 import os
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 
@@ -68,15 +68,19 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _find(self, path: str) -> FileInfo | FolderInfo:
         return self._client.stat(self._strip_protocol(path))
 
-    def _file(self, path: str) -> FileInfo:
-        if isinstance(found := self._find(path), FolderInfo):
-            raise _FolderError(errno.EISDIR, "it is a folder", found.name)
-        return found
+    def _files(self, paths: list[str]) -> list[FileInfo | UsageError]:
+        return [
+            _FolderError(errno.EISDIR, "it is a folder", found.name)
+            if isinstance(found, FolderInfo)
+            else found
+            for found in self._client.stat_many(map(self._strip_protocol, paths))
+        ]
 
     def info(self, path: str, **options: Any) -> dict[str, Any]:
         return _entry(self._find(path))
 
     def ls(self, path: str, detail: bool = True, **options: Any) -> list[Any]:
+        self._client.files()  # the index comes because a listing was asked for, whatever the path
         found = self._find(path)
         items = self._client.children(found.name) if isinstance(found, FolderInfo) else [found]
         return [_entry(item) if detail else _entry(item)["name"] for item in items]
@@ -97,7 +101,7 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def cat_file(
         self, path: str, start: int | None = None, end: int | None = None, **options: Any
     ) -> bytes:
-        return self._windows.read(self._file(path), start, end)
+        return cast(bytes, self.cat_ranges([path], [start], [end], on_error="raise")[0])
 
     def cat_ranges(
         self,
@@ -113,22 +117,27 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
         bounds = (
             each if isinstance(each, list) else [each] * len(paths) for each in (starts, ends)
         )
-        results: dict[int, bytes | Exception] = {}
-        wanted = {}
-        for number, (path, start, end) in enumerate(zip(paths, *bounds, strict=True)):
-            try:
-                wanted[number] = self._file(path), slice(start, end)
-            except UsageError as error:
-                if on_error != "return":
-                    raise
-                results[number] = error
-        results.update(zip(wanted, self._windows.read_many(wanted.values()), strict=True))
-        return [results[number] for number in range(len(paths))]
+        parts = [slice(start, end) for _, start, end in zip(paths, *bounds, strict=True)]
+        files = self._files(paths)
+        # An empty file stands in for what is none, or the servers could tell.
+        read = self._windows.read_many(
+            (file if isinstance(file, FileInfo) else FileInfo(path, 0, 0), part)
+            for path, file, part in zip(paths, files, parts, strict=True)
+        )
+        results = [
+            f if isinstance(f, Exception) else data for f, data in zip(files, read, strict=True)
+        ]
+        for result in results if on_error != "return" else []:
+            if isinstance(result, Exception):
+                raise result
+        return list(results)
 
     def _open(self, path: str, mode: str = "rb", **options: Any) -> "_File":
         if mode != "rb":
             _read_only()
-        return _File(self, self._windows, self._file(path), options)
+        if isinstance(file := self._files([path])[0], Exception):
+            raise file
+        return _File(self, self._windows, file, options)
 
     mkdir = makedirs = rmdir = rm_file = _rm = cp_file = _read_only
 

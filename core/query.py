@@ -1,9 +1,10 @@
-"""The three encodings of a binary matrix over subpackets.
+"""The encodings of a binary matrix over subpackets.
 
 `wire` checks the ones that come from outside. Their arrays stay out of `repr`: they are secret.
 """
 
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from pcbr.core.geometry import Bytes, Numbers, ceil_div
 
 MAX_SUBPACKETS = 1 << 16  # one column of `capacity` is then at most 2^19 numbers
 MAX_BUCKETS = 1 << 15  # nearly twice what the largest batch needs
+LEAF_BITS = 128
 
 _GOLDEN = 0x9E3779B97F4A7C15
 
@@ -83,16 +85,41 @@ class BucketQuery:
         return replace(self, first_bucket=self.first_bucket + first, rows=rows)
 
 
+@dataclass(frozen=True, eq=False)
+class KeyQuery:
+    """A selection of `rows` columns, as two keys. A server expands it before a back end sees it."""
+
+    subpackets: ClassVar[int] = 1
+
+    rows: int
+    keys: tuple[bytes, ...] = field(repr=False)
+
+
 Query = SparseQuery | SelectionQuery | BucketQuery
+WireQuery = Query | KeyQuery
+
+
+def key_depth(messages: int) -> int:
+    """The levels of a tree whose leaves cover the points from 0 to `messages`."""
+    return (messages // LEAF_BITS).bit_length()
+
+
+def key_bytes(messages: int) -> int:
+    return 32 + 17 * key_depth(messages)
 
 
 def bucket_of(seed: int, buckets: int, messages: Numbers) -> Numbers:
-    """SplitMix64's output number m, scaled by its upper half. It is public, and hides nothing."""
+    """SplitMix64's output number m, scaled. It is public, and hides nothing."""
     mixed = split_mix((messages + 1).view(np.uint64) * np.uint64(_GOLDEN) + np.uint64(seed))
-    mixed >>= np.uint64(32)
-    mixed *= np.uint64(buckets)
-    mixed >>= np.uint64(32)
-    return mixed.view(np.int64)
+    return scaled(mixed, buckets)
+
+
+def scaled(words: NDArray[np.uint64], count: int) -> Numbers:
+    """From their upper halves to numbers below `count`, in place."""
+    words >>= np.uint64(32)
+    words *= np.uint64(count)
+    words >>= np.uint64(32)
+    return words.view(np.int64)
 
 
 def split_mix(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
@@ -104,11 +131,11 @@ def split_mix(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return words
 
 
-def row_bytes(query: Query, message_bytes: int) -> int:
+def row_bytes(query: WireQuery, message_bytes: int) -> int:
     return ceil_div(message_bytes, query.subpackets)
 
 
-def answer_bytes(query: Query, message_bytes: int) -> int:
+def answer_bytes(query: WireQuery, message_bytes: int) -> int:
     return query.rows * row_bytes(query, message_bytes)
 
 

@@ -3,12 +3,18 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from pcbr.core.digits import packed_bytes
 from pcbr.core.formats import wire
-from pcbr.core.geometry import Bytes
-from pcbr.core.query import BucketQuery, Query, answer_bytes, row_bytes
+from pcbr.core.geometry import Bytes, Geometry
+from pcbr.core.query import BucketQuery, KeyQuery, Query, WireQuery, answer_bytes, row_bytes
+from pcbr.core.schemes import keys
+from pcbr.gpu_kernels.expansion import BYTES_PER_MESSAGE, PIECE_MESSAGES
 
 PORTION_BYTES = 64 << 20  # the answers to whole queries, which gain by sharing a pass
 SLICE_BYTES = 4 << 20  # some rows of a larger answer, which gains by streaming
+
+_QUERY_BYTES = 64 << 10  # charged for each query, so that the queue bounds time as well
+_TABLE_BYTES = 1 << 20  # the same for buckets, whose pass takes as long as 16 shares of one
 
 
 class Part(NamedTuple):
@@ -19,15 +25,18 @@ class Part(NamedTuple):
     query: Query
 
 
-def portions(queries: Sequence[Query], message_bytes: int) -> Iterator[list[Part]]:
+def portions(
+    queries: Sequence[WireQuery], geometry: Geometry, first_number: int = 0
+) -> Iterator[list[Part]]:
+    """Keys are expanded here, so only as their portion comes up."""
     portion: list[Part] = []
-    held = 0
-    for number, query in enumerate(queries):
-        size = answer_bytes(query, message_bytes)
-        sliced = _is_sliced(query, size)
+    held, message_bytes = 0, geometry.message_bytes
+    for number, asked in enumerate(queries, first_number):
+        sliced, size = _is_sliced(asked, geometry), _size(asked, geometry)
         if portion and (sliced or held + size > PORTION_BYTES):
             yield portion
             portion, held = [], 0
+        query = keys.expand(asked, geometry.messages) if isinstance(asked, KeyQuery) else asked
         if sliced:
             width = row_bytes(query, message_bytes)
             step = max(1, SLICE_BYTES // width)
@@ -40,16 +49,32 @@ def portions(queries: Sequence[Query], message_bytes: int) -> Iterator[list[Part
         yield portion
 
 
-def _is_sliced(query: Query, size: int) -> bool:
+def charge(queries: Sequence[WireQuery], geometry: Geometry) -> int:
+    """What a call may hold: two portions, and one expansion. A share for its work comes on top."""
+    sizes = [_size(query, geometry) for query in queries]
+    whole = sum(n for q, n in zip(queries, sizes, strict=True) if not _is_sliced(q, geometry))
+    most = max(min(whole, PORTION_BYTES), SLICE_BYTES, geometry.message_bytes)
+    tables = sum(isinstance(query, BucketQuery) for query in queries)
+    expanding = max(
+        bool(tables) * min(geometry.messages, PIECE_MESSAGES) * BYTES_PER_MESSAGE,
+        max(_expanded(query, geometry) for query in queries) * keys.EXPANSION_COPIES,
+    )
+    work = _TABLE_BYTES * tables + _QUERY_BYTES * (len(queries) - tables)
+    return min(sum(sizes), 2 * most) + expanding + work
+
+
+def _expanded(query: WireQuery, geometry: Geometry) -> int:
+    return packed_bytes(geometry.messages, 1) if isinstance(query, KeyQuery) else 0
+
+
+def _size(query: WireQuery, geometry: Geometry) -> int:
+    return answer_bytes(query, geometry.message_bytes) + _expanded(query, geometry)
+
+
+def _is_sliced(query: WireQuery, geometry: Geometry) -> bool:
     """Buckets share no pass, so each table goes out while the next is computed."""
-    return size > 2 * SLICE_BYTES or isinstance(query, BucketQuery)
-
-
-def most_held(queries: Sequence[Query], message_bytes: int) -> int:
-    """A bound on the answers in two portions, which is what a call keeps in memory."""
-    sizes = [answer_bytes(query, message_bytes) for query in queries]
-    whole = sum(n for query, n in zip(queries, sizes, strict=True) if not _is_sliced(query, n))
-    return min(sum(sizes), 2 * max(min(whole, PORTION_BYTES), SLICE_BYTES, message_bytes))
+    large = answer_bytes(query, geometry.message_bytes) > 2 * SLICE_BYTES
+    return large or isinstance(query, BucketQuery)
 
 
 def responses(portion: Sequence[Part], answers: Sequence[Bytes]) -> Iterator[bytes]:

@@ -96,8 +96,8 @@ async def _run(
 
     admission = Admission(settings.queue_bytes, settings.stall_seconds)
     metrics = Metrics(versions, admission)
-    batcher = Batcher(metrics.on_pass)
-    service = Service(versions, batcher, admission, metrics, settings.operator_id)
+    batchers = Batcher(metrics.on_pass), Batcher()
+    service = Service(versions, *batchers, admission, metrics, settings.operator_id)
     age = "grpc.max_connection_age_ms", int(min(settings.age_seconds * 1000, _NEVER_MS))
     server = grpc.aio.server(
         handlers=[service.handler()],
@@ -130,7 +130,8 @@ async def _run(
     while (await asyncio.wait([stopping], timeout=0.25))[1] and admission.tickets:
         pass
     await asyncio.gather(server.stop(1), stopping)
-    batcher.close()
+    for batcher in batchers:
+        batcher.close()
 
 
 def _bind(

@@ -5,28 +5,29 @@ import logging
 import os
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import groupby
 from time import perf_counter
+from typing import NamedTuple
 
 import grpc
 
 from pcbr.core.errors import BackendError, MalformedError
 from pcbr.core.formats import wire
-from pcbr.core.geometry import Bytes, Geometry
-from pcbr.core.query import BucketQuery, Query
-from pcbr.gpu_kernels import expansion
+from pcbr.core.geometry import Bytes
+from pcbr.core.query import KeyQuery, WireQuery
 from pcbr.services.admission import Admission, OverloadedError, Ticket
 from pcbr.services.batcher import Batcher
 from pcbr.services.metrics import Metrics
-from pcbr.services.portions import Part, most_held, portions, responses
-from pcbr.services.versions import Version, Versions
+from pcbr.services.portions import Part, charge, portions, responses
+from pcbr.services.versions import Array, Version, Versions
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
 Handler = Callable[[bytes, Context], Awaitable[bytes | None]]
 
 _INLINE_BYTES = 256 << 10  # checking a larger request would hold up the other calls
 _REQUEST_COPIES = 4  # as received, as parsed, and as arrays of wider integers
-_QUERY_BYTES = 64 << 10  # charged for each query, so that the queue bounds time as well
-_TABLE_BYTES = 1 << 20  # the same for buckets, whose pass takes as long as 16 shares of one
+_INLINE_MESSAGES = 1 << 20  # nor would expanding keys for more
 
 log = logging.getLogger("pcbr.server")
 
@@ -40,19 +41,20 @@ async def _send_headers(ticket: Ticket, context: Context) -> None:
     await ticket.write(context.send_initial_metadata(()))
 
 
-def _charge(queries: Sequence[Query], geometry: Geometry) -> int:
-    """For the answers in memory, the work, and expanding one query at a time."""
-    tables = sum(isinstance(query, BucketQuery) for query in queries)
-    work = _TABLE_BYTES * tables + _QUERY_BYTES * (len(queries) - tables)
-    expanded = min(geometry.messages, expansion.PIECE_MESSAGES) if tables else 0
-    answers = most_held(queries, geometry.message_bytes)
-    return answers + work + expanded * expansion.BYTES_PER_MESSAGE
+class _Run(NamedTuple):
+    """Queries that follow each other in a request, and are about one array."""
+
+    first_number: int
+    queries: list[WireQuery]
+    array: Array
+    batcher: Batcher
 
 
 @dataclass(frozen=True)
 class Service:
     versions: Versions
     batcher: Batcher
+    page_batcher: Batcher  # of its own, so that a proof never waits for a pass over the messages
     admission: Admission
     metrics: Metrics
     operator_id: str
@@ -101,8 +103,12 @@ class Service:
         raise _UnknownDatasetError
 
     async def _describe(self, request: bytes, context: Context) -> bytes:
-        manifests = [version.dataset.manifest for version in self.versions.served.values()]
-        description = wire.Description(manifests, self.instance_id, self.operator_id)
+        served = self.versions.served
+        manifests = [version.dataset.manifest for version in served.values()]
+        summaries = {key: version.summary for key, version in served.items()}
+        description = wire.Description(
+            manifests, self.instance_id, self.operator_id, summaries=summaries
+        )
         return wire.encode_description(description)
 
     async def _get_table(self, request: bytes, context: Context) -> None:
@@ -119,41 +125,59 @@ class Service:
         async with self.admission.ticket(context.peer()) as ticket:
             self.admission.reserve(ticket, _REQUEST_COPIES * len(request))
             if len(request) > _INLINE_BYTES:
-                version, queries = await asyncio.to_thread(self._check, request)
+                runs = await asyncio.to_thread(self._check, request)
             else:
-                version, queries = self._check(request)
-            self.admission.reserve(ticket, _charge(queries, version.dataset.manifest.geometry))
-            self.metrics.queries.inc(len(queries))
-            await self._answer(version, queries, ticket, context)
+                runs = self._check(request)
+            self.admission.reserve(ticket, sum(charge(r.queries, r.array.geometry) for r in runs))
+            self.metrics.queries.inc(sum(len(run.queries) for run in runs))
+            await self._answer(runs, ticket, context)
         self.metrics.latency.observe(perf_counter() - began)
 
-    def _check(self, serialized: bytes) -> tuple[Version, list[Query]]:
+    def _check(self, serialized: bytes) -> list[_Run]:
         request = wire.Request(serialized)
         version = self._version(request.dataset_id)
-        return version, request.queries(len(version.dataset.data))
+        pages = {number: array.geometry.messages for number, array in version.pages.items()}
+        queries, runs, first = request.queries(len(version.dataset.data), pages), [], 0
+        for number, alike in groupby(request.arrays):
+            some = queries[first : first + len(list(alike))]
+            batcher = self.page_batcher if number else self.batcher
+            runs.append(_Run(first, some, version.array(number), batcher))
+            first += len(some)
+        return runs
 
-    async def _answer(
-        self, version: Version, queries: Sequence[Query], ticket: Ticket, context: Context
-    ) -> None:
+    async def _answer(self, runs: Sequence[_Run], ticket: Ticket, context: Context) -> None:
         """One portion is computed while the one before it is sent, and no more."""
-        geometry = version.dataset.manifest.geometry
-        waiting = portions(queries, geometry.message_bytes)
+        waiting = (
+            (run, portion)
+            for run in runs
+            for portion in portions(run.queries, run.array.geometry, run.first_number)
+        )
+        to_expand = sum(
+            run.array.geometry.messages
+            for run in runs
+            for query in run.queries
+            if isinstance(query, KeyQuery)
+        )
 
-        def submit(portion: list[Part]) -> asyncio.Future[list[Bytes]]:
-            some = [part.query for part in portion]
-            return asyncio.wrap_future(self.batcher.submit(version.backend, geometry, some))
+        async def submit() -> tuple[list[Part], asyncio.Future[list[Bytes]]] | None:
+            step = partial(next, waiting, None)
+            item = await asyncio.to_thread(step) if to_expand > _INLINE_MESSAGES else step()
+            if not item:
+                return None
+            (_, _, (geometry, backend), batcher), portion = item
+            future = batcher.submit(backend, geometry, [part.query for part in portion])
+            return portion, asyncio.wrap_future(future)
 
-        portion = next(waiting)
-        computing = submit(portion)
+        computing = await submit()
         try:
             await _send_headers(ticket, context)
-            while portion:
-                ready = responses(portion, await computing)
-                if portion := next(waiting, []):
-                    computing = submit(portion)
+            while computing:
+                ready = responses(computing[0], await computing[1])
+                computing = await submit()
                 await self._send(ready, ticket, context)
         finally:
-            computing.cancel()
+            if computing:
+                computing[1].cancel()
 
     async def _send(self, messages: Iterable[bytes], ticket: Ticket, context: Context) -> None:
         for message in messages:

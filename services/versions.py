@@ -4,13 +4,16 @@ import logging
 import threading
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from pcbr.core.errors import BackendError, DatasetError
+from pcbr.core.geometry import Geometry
 from pcbr.core.text import format_size
 from pcbr.gpu_kernels.backend import Backend, CpuBackend
 from pcbr.gpu_kernels.choice import BackendChoice
+from pcbr.gpu_kernels.native import BUILT
 from pcbr.services.datasets.dataset import Dataset, file_stamps, open_dataset
 
 # Checks a dataset's messages and puts a back end over them. While it works it calls the function
@@ -31,12 +34,39 @@ def open_locally(
     return choice.open(dataset.data[among.start : among.stop])
 
 
+class Array(NamedTuple):
+    geometry: Geometry
+    backend: Backend
+
+
+def _derived(dataset: Dataset) -> tuple[bytes, dict[int, Array]]:
+    """Pages are a small part of a dataset, so the CPU answers for them whatever the back end."""
+    try:
+        derived = dataset.derive()
+    except DatasetError as error:
+        log.warning("%s", error)
+        derived = None
+    if not derived:
+        log.warning("serving no pages of proofs and names, so clients download the tables")
+        return b"", {}
+    cpu = BackendChoice("native" if BUILT else "numpy", 1)
+    return derived.summary.stored, {
+        number: Array(Geometry(pages.size, pages.shape[1]), cpu.open(pages))
+        for number, pages in derived.arrays.items()
+    }
+
+
 @dataclass(eq=False)
 class Version:
     dataset: Dataset
     backend: Backend
     stamps: dict[tuple[int, int], int]  # of its files, from before they were checked
+    summary: bytes = b""
+    pages: dict[int, Array] = field(default_factory=dict)  # the derived arrays, by number
     damaged: bool = False
+
+    def array(self, number: int) -> Array:
+        return self.pages[number] if number else Array(self.dataset.manifest.geometry, self.backend)
 
     @property
     def healthy(self) -> bool:
@@ -82,7 +112,8 @@ class Versions:
         version = self.served.get(dataset_id)
         if not version or version.stamps != stamps:  # an equal id says nothing of the messages
             log.info("checking %s (%s)", self._path, format_size(geometry.data_bytes))
-            version = Version(dataset, self._opener(dataset, self._go_on), stamps)
+            derived = _derived(dataset)
+            version = Version(dataset, self._opener(dataset, self._go_on), stamps, *derived)
             weakref.finalize(version, version.backend.close)
         older = [
             (key, each)

@@ -13,6 +13,7 @@ from pcbr.core.geometry import Geometry
 from pcbr.core.text import format_size
 
 _WAYS = {"name"}, {"start", "count"}, {"starts", "count"}, {"offset", "length"}
+_LONG_WAIT_BYTES = 4 << 20  # seconds on a home link, which Ctrl-C can save
 _FAR_MORE = 8  # times the download, from where --size-class is worth a mention
 
 
@@ -63,8 +64,12 @@ def _output(output: str | None) -> str | BinaryIO:
     return sys.stdout.buffer if output is None or output in ("-", "/dev/stdout") else output
 
 
-def _advise(client: Client, geometry: Geometry, size_class: bool, file: FileInfo) -> None:
+def _advise(client: Client, geometry: Geometry, size_class: bool, file: FileInfo | None) -> None:
     classes = client.size_classes()
+    if not file:
+        if max(classes) >= _LONG_WAIT_BYTES:
+            display.say("no such file; retrieving a stand-in, so that the servers cannot tell")
+        return
     own = min(largest for largest in classes if largest >= file.size)
     full, short = (
         geometry.block_length_for(size) * geometry.message_bytes for size in (max(classes), own)

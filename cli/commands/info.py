@@ -20,5 +20,6 @@ def run(arguments: Namespace) -> None:
             ("message size", f"{info.message_bytes} ({format_size(info.message_bytes)})"),
             ("files", str(sum(client.size_classes().values()))),
             *(("server", address) for address in client.servers),
+            ("long id", client.long_id()),
         ]
     print(display.table(rows))

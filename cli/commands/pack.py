@@ -6,6 +6,7 @@ from pathlib import Path
 from pcbr.cli import display, options
 from pcbr.core.formats.manifest import Manifest
 from pcbr.core.geometry import Geometry
+from pcbr.core.schemes.selection import Compact
 from pcbr.core.text import format_size
 from pcbr.services.datasets.pack import pack
 
@@ -28,7 +29,17 @@ def run(arguments: Namespace) -> None:
         arguments.input, arguments.output, arguments.message_size, arguments.force
     )
     display.say(f"packed {describe(manifest.geometry)}")
+    display.say(_smallest_read(manifest.geometry))
     print(manifest.id)
+
+
+def _smallest_read(geometry: Geometry) -> str:
+    scheme = Compact(2, geometry.messages, geometry.message_bytes, geometry.block_length_for(2))
+    return (
+        f"the smallest read from two servers moves {format_size(scheme.upload_bytes)} up and "
+        f"{format_size(scheme.download_bytes)} down, and a few KiB of proofs; half the "
+        "--message-size halves the download and doubles the upload, except with --scheme keys"
+    )
 
 
 def describe(geometry: Geometry) -> str:

@@ -33,6 +33,8 @@ def run(arguments: Namespace) -> None:
     best = choose_scheme("auto", servers, geometry, count)
     rows, notes = [("scheme", "upload", "download", "rate", "hidden from")], []
     for name in SCHEMES:
+        if name == "keys" and servers != 2:
+            continue
         try:
             scheme = choose_scheme(name, servers, geometry, count)
         except UsageError as error:
@@ -43,6 +45,7 @@ def run(arguments: Namespace) -> None:
         hidden = (
             f"any {servers - 1} together" if name == "shares" and servers > 2 else "any one server"
         )
+        hidden += ", unless it breaks AES" * (name == "keys")
         rows.append(
             (f"{name} (auto)" if scheme == best else name, *costs, f"{scheme.rate:.4g}", hidden)
         )
@@ -52,6 +55,8 @@ def run(arguments: Namespace) -> None:
     rows.append(("everything", "0 B", format_size(whole), f"{block_bytes / whole:.4g}", "everyone"))
     print(f"{describe(geometry)}; a block of {count:,} from {servers} servers\n")
     print(display.table(rows, "<>>>"), *notes, sep="\n")
+    if servers == 2 and best.upload_bytes > best.download_bytes:
+        print("\nUpload is most of the cost, and --scheme keys removes nearly all of it.")
     if arguments.batch:
         print(f"\nA batch of {arguments.batch:,}\n\n{_batches(best, arguments.batch)}")
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pcbr.cli import display, options
 from pcbr.cli.commands.pack import describe
 from pcbr.core.errors import DatasetError
-from pcbr.core.formats.manifest import parse_dataset_id
+from pcbr.core.formats.manifest import Pin
 from pcbr.core.text import printable
 from pcbr.gpu_kernels.choice import usable_cores
 from pcbr.services.datasets.dataset import REMEDY, Dataset, open_dataset
@@ -16,16 +16,18 @@ from pcbr.services.datasets.dataset import REMEDY, Dataset, open_dataset
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("path", type=options.path, metavar="DATASET")
     parser.add_argument(
-        "--dataset", type=options.typed(parse_dataset_id), metavar="ID", help="the id it must have"
+        "--dataset", type=options.typed(Pin.parse), metavar="ID", help="the id it must have"
     )
 
 
 def run(arguments: Namespace) -> None:
     dataset = open_dataset(arguments.path)
     manifest = dataset.manifest
-    if arguments.dataset not in (None, manifest.id):
+    if (pin := arguments.dataset or Pin(manifest.id)).id != manifest.id:
         raise DatasetError(f"{dataset.path} is another dataset, {manifest.id}; {REMEDY}")
-    dataset.index()
+    derived = dataset.derive()
+    if not pin.admits(derived.summary.stored if derived else b""):
+        raise DatasetError(f"{dataset.path} has that id, but another long id; check the one given")
     with display.progress_bar("verifying", dataset.data.size) as bar:
         damaged = dataset.damaged_messages(usable_cores(), progress=bar.update)
     if damaged:
@@ -36,6 +38,8 @@ def run(arguments: Namespace) -> None:
             f"damaged; {REMEDY}"
         )
     display.say(f"whole: {describe(manifest.geometry)}")
+    if derived:
+        display.say(f"long id: {derived.summary.long_id}")
     print(manifest.id)
 
 

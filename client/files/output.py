@@ -62,6 +62,8 @@ def open_output(to: Destination) -> Iterator[Output]:
             draft.copy_mode(target)
             yield Output(draft.file, target.parent)
             draft.publish(target)
+    except UsageError:
+        raise
     except OSError as error:
         raise UsageError(
             f"cannot write {path} ({error.strerror}); check its folder, or choose another output"

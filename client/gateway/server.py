@@ -12,17 +12,18 @@ from collections.abc import AsyncGenerator, Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing, closing, suppress
 from secrets import token_hex
-from urllib.parse import unquote_to_bytes
+from urllib.parse import quote, unquote_to_bytes
 
 from aiohttp import web
 
-from pcbr.client import Client, FileInfo, FolderInfo, PcbrError, UsageError, Windows
+from pcbr.client import Client, FileInfo, NoSuchFileError, PcbrError, UsageError, Windows
 from pcbr.client.gateway import http_rules, pages
-from pcbr.core.formats.index import name_to_bytes
+from pcbr.core.formats.index import name_to_bytes, name_to_text
 from pcbr.core.formats.manifest import file_tag
 from pcbr.core.text import Address
 
 _READS_AT_ONCE = 64
+_NO_SUCH_FILE = "the dataset has no such file; / lists them"
 _HEADERS = {
     # A dataset's page may show its own images and videos, but runs no script and calls nobody.
     "Content-Security-Policy": "sandbox allow-same-origin allow-downloads; "
@@ -44,6 +45,9 @@ class _View:
         self.client = client.snapshot()
         self.windows: Windows = self.client.windows()
         self.files = sum(self.client.size_classes().values())
+
+    def etag(self, file: FileInfo) -> str:
+        return f'"{file_tag(self.client.info.id, file.name)}"'
 
 
 class Gateway:
@@ -98,37 +102,67 @@ class Gateway:
             headers["Allow"] = "GET, HEAD, OPTIONS"
             return web.Response(status=204 if request.method == "OPTIONS" else 405, headers=headers)
 
-        view, name = self._view, unquote_to_bytes(name_to_bytes(request.rel_url.raw_path))
+        path = unquote_to_bytes(name_to_bytes(request.rel_url.raw_path))
         try:
-            found = await asyncio.to_thread(view.client.stat, name.removeprefix(b"/"))
-        except UsageError:
-            return _refusal(404, "the dataset has no such file; / lists them", headers)
-        if isinstance(found, FolderInfo):
-            page = request.query.get("page", "")
-            files = await asyncio.to_thread(lambda: list(view.client.files(found.name)))
-            html = pages.index_page(files, int(page[:9]) if page.isdecimal() else 0)
-            return web.Response(text=html, content_type="text/html", headers=headers)
-        return await _send_file(request, view, found, headers)
+            send = _send_listing if path.endswith(b"/") else _send_entry
+            return await send(request, self._view, path.removeprefix(b"/"), headers)
+        except NoSuchFileError:
+            return _refusal(404, _NO_SUCH_FILE, headers)
+        except PcbrError as error:
+            log.error("%s", error)
+            return _refusal(502, str(error), headers)
 
 
 def _refusal(status: int, text: str, headers: dict[str, str]) -> web.Response:
     return web.Response(status=status, text=f"{text}\n", headers=headers)
 
 
+async def _send_listing(
+    request: web.BaseRequest, view: _View, name: bytes, headers: dict[str, str]
+) -> web.StreamResponse:
+    page = request.query.get("page", "")
+    files = await asyncio.to_thread(lambda: list(view.client.files(name)))
+    html = pages.index_page(files, int(page[:9]) if page.isdecimal() else 0)
+    return web.Response(text=html, content_type="text/html", headers=headers)
+
+
+async def _send_entry(
+    request: web.BaseRequest, view: _View, name: bytes, headers: dict[str, str]
+) -> web.StreamResponse:
+    """What is no file costs what an empty one would. A listing needs a request of its own."""
+    (found,) = await asyncio.to_thread(view.client.stat_many, [name])
+    if isinstance(found, FileInfo):
+        return await _send_file(request, view, found, headers)
+    stand_in = FileInfo(name_to_text(name), 0, 0)
+    etag = view.etag(stand_in)
+    if request.method == "GET" and not http_rules.precondition_status(request.headers, etag):
+        ranges = http_rules.requested_ranges(request.headers, 0, etag)
+        await _fetch_in_vain(view.windows, stand_in, [slice(None)] if ranges is None else ranges)
+    if isinstance(found, UsageError):
+        return _refusal(404, _NO_SUCH_FILE, headers)
+    listing = f"/{quote(name_to_bytes(found.name))}/" if found.name else "/"
+    return web.Response(status=301, headers=headers | {"Location": listing})
+
+
+async def _fetch_in_vain(windows: Windows, file: FileInfo, ranges: Sequence[slice]) -> None:
+    """Silence would give away that there is nothing to fetch."""
+    with suppress(PcbrError):
+        for part in ranges:
+            async for _ in _pieces(windows, file, part):
+                pass
+
+
 async def _send_file(
     request: web.BaseRequest, view: _View, file: FileInfo, headers: dict[str, str]
 ) -> web.StreamResponse:
-    windows, etag = view.windows, f'"{file_tag(view.client.info.id, file.name)}"'
+    windows, etag = view.windows, view.etag(file)
     headers |= {"ETag": etag, "Accept-Ranges": "bytes"}
     if status := http_rules.precondition_status(request.headers, etag):
         return web.Response(status=status, headers=headers)
     is_get, kind = request.method == "GET", pages.content_type(file.name)
     ranges = http_rules.requested_ranges(request.headers, file.size, etag) if is_get else None
     if ranges is not None and not any(range(file.size)[part] for part in ranges):
-        with suppress(PcbrError):  # silence would give away that the file is this short
-            for each in ranges:
-                async for _ in _pieces(windows, file, each):
-                    pass
+        await _fetch_in_vain(windows, file, ranges)
         return web.Response(status=416, headers=headers | {"Content-Range": f"bytes */{file.size}"})
     body, described = _layout(ranges, file.size, kind)
     response = web.StreamResponse(status=206 if ranges else 200, headers=headers | described)

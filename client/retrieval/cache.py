@@ -15,6 +15,12 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pcbr"
 
 
+def is_cached(table: Table) -> bool:
+    with suppress(OSError, RuntimeError):
+        return (cache_folder() / table.sha256).stat().st_size == table.size
+    return False
+
+
 def cached(table: Table, download: Callable[[Table], memoryview]) -> memoryview:
     """A damaged copy is replaced, and a cache that cannot be used is done without."""
     with suppress(OSError, RuntimeError), open(cache_folder() / table.sha256, "rb") as file:

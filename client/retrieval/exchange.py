@@ -72,7 +72,10 @@ class Exchange:
         call, upload, download, randomness = None, 0, 0, Randomness()
         for lot in lots:
             for step, sink in lot.steps(randomness):
-                encoded = [wire.encode_query(query, lot.scheme.messages) for query in step.queries]
+                encoded = [
+                    wire.encode_query(query, lot.scheme.messages, lot.array)
+                    for query in step.queries
+                ]
                 if len(head) + len(encoded[0]) > most_bytes:
                     raise ServerError(tightest, "accepts no request as large as one query")
                 if call and (
@@ -102,10 +105,10 @@ class Exchange:
 
 
 class _Arrivals:
-    """Counts the answers' bytes, and reports them as that share of the last lot's blocks."""
+    """Counts the answers' bytes, and reports them as that share of the first lot's blocks."""
 
     def __init__(self, exchange: Exchange, lots: tuple[Lot, ...]) -> None:
-        self._exchange, self._block_bytes = exchange, lots[-1].block_bytes
+        self._exchange, self._block_bytes = exchange, lots[0].block_bytes
         self._expected = sum(lot.download_bytes for lot in lots)
         self._received = 0
 

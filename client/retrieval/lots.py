@@ -17,9 +17,12 @@ Sink = Callable[[int, Bytes], object]  # takes a column's number, and decoded ro
 
 
 class Lot(ABC):
-    """Spans of one block length."""
+    """Spans of one block length, from one array."""
 
-    def __init__(self, scheme: Scheme, spans: Sequence[Span], download_bytes: int) -> None:
+    def __init__(
+        self, array: int, scheme: Scheme, spans: Sequence[Span], download_bytes: int
+    ) -> None:
+        self.array = array
         self.scheme, self.spans, self.download_bytes = scheme, spans, download_bytes
 
     @property
@@ -41,8 +44,10 @@ class Lot(ABC):
 class SeparateLot(Lot):
     """Queries of its own for each block. A single one may be kept in a file."""
 
-    def __init__(self, scheme: Scheme, spans: Sequence[Span], file: FileBlock | None) -> None:
-        super().__init__(scheme, spans, len(spans) * scheme.download_bytes)
+    def __init__(
+        self, array: int, scheme: Scheme, spans: Sequence[Span], file: FileBlock | None
+    ) -> None:
+        super().__init__(array, scheme, spans, len(spans) * scheme.download_bytes)
         sizes = scheme.block_length, scheme.message_bytes
         self._blocks = [file or MemoryBlock(*sizes) for _ in spans]
         self._checks = [BlockCheck(scheme.message_bytes) for _ in spans]
@@ -66,8 +71,8 @@ class SeparateLot(Lot):
 class BucketLot(Lot):
     """All blocks as one set of messages. Used and unused rows are kept alike."""
 
-    def __init__(self, batch: Bucketed, spans: Sequence[Span]) -> None:
-        super().__init__(batch.scheme, spans, batch.download_bytes)
+    def __init__(self, array: int, batch: Bucketed, spans: Sequence[Span]) -> None:
+        super().__init__(array, batch.scheme, spans, batch.download_bytes)
         self._batch, self._check = batch, RowCheck(batch.scheme.message_bytes)
         self._rows: list[bytes] = []
 

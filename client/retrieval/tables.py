@@ -1,43 +1,73 @@
-"""A version's digests and index, whole."""
+"""A version's digests and index, whole, and when they are better than pages.
 
+That follows from public counts alone. No look-up's result ever starts a download.
+"""
+
+from collections import Counter
 from concurrent.futures import Future
 from functools import cached_property, partial
 
 from pcbr.client.network import forks
 from pcbr.client.network.roster import Roster
-from pcbr.client.retrieval.cache import cached
+from pcbr.client.retrieval.cache import cached, is_cached
 from pcbr.client.retrieval.traffic import Meter
 from pcbr.core.errors import DatasetError, MalformedError
 from pcbr.core.formats.index import Index
 from pcbr.core.formats.manifest import Manifest, Table, TableName
 
+SMALL_BYTES = 16 << 10  # about what the pages of one read or one look-up cost
+_CACHED_BYTES = 16 << 20  # a larger copy takes longer to read and check than pages take to come
+
+Pending = dict[TableName, Future[memoryview]]
+
 
 class Tables:
-    """Both are fetched together, so that no server learns whether names are being used."""
+    """Without pages both come together, so that no server learns whether names are being used."""
 
-    def __init__(self, roster: Roster, meter: Meter, manifest: Manifest) -> None:
+    def __init__(self, roster: Roster, meter: Meter, manifest: Manifest, paged: bool) -> None:
         self._roster, self._meter, self._manifest = roster, meter, manifest
-        self._futures: dict[TableName, Future[memoryview]] = {}
+        self._tables = {table.name: table for table in (manifest.digests, manifest.index)}
+        self._always = {
+            name for name, table in self._tables.items() if not paged or table.size <= SMALL_BYTES
+        }
+        self._whole = self._always | {
+            name
+            for name, table in self._tables.items()
+            if table.size <= _CACHED_BYTES and is_cached(table)
+        }
+        self._spent: Counter[TableName] = Counter()
+        self._futures: Pending = {}
         self._lock = forks.lock()
 
-    def request(self) -> dict[TableName, Future[memoryview]]:
-        """Start on those that are neither here nor on their way."""
-        with self._lock:
-            for table in self._manifest.digests, self._manifest.index:
-                future = self._futures.get(table.name)
-                if not future or (future.done() and future.exception()):
-                    fetch = partial(cached, table, self._download)
-                    self._futures[table.name] = forks.spawn(fetch, "pcbr-table")
-            return dict(self._futures)
+    def is_whole(self, name: TableName) -> bool:
+        return name in self._whole
 
-    @staticmethod
-    def result(futures: dict[TableName, Future[memoryview]], name: TableName) -> memoryview:
-        return {key: future.result() for key, future in futures.items()}[name]
+    def spend(self, name: TableName, size: int) -> bool:
+        """Whether pages of that size may stand in for a table. They may until they cost as much."""
+        with self._lock:
+            self._spent[name] += size
+            if self._spent[name] >= self._tables[name].size:
+                self._whole.add(name)
+            return name not in self._whole
+
+    def request(self, *names: TableName) -> Pending:
+        """Start on those and on the ones that always come, unless they are here or under way."""
+        with self._lock:
+            self._whole.update(names)
+            for name in (wanted := sorted(self._always.union(names))):
+                future = self._futures.get(name)
+                if not future or (future.done() and future.exception()):
+                    fetch = partial(cached, self._tables[name], self._download)
+                    self._futures[name] = forks.spawn(fetch, "pcbr-table")
+            return {name: self._futures[name] for name in wanted}
+
+    def get(self, name: TableName) -> memoryview:
+        return arrived(self.request(name))[name]
 
     @cached_property
     def index(self) -> Index:
         try:
-            return Index(self.result(self.request(), "index"), self._manifest.geometry.data_bytes)
+            return Index(self.get("index"), self._manifest.geometry.data_bytes)
         except MalformedError as error:
             raise DatasetError(f"the dataset is not valid: {error}; tell its publisher") from None
 
@@ -46,3 +76,7 @@ class Tables:
         content = self._roster.run(dataset_id, lambda team: team.table(dataset_id, table))
         self._meter.add(table_bytes=len(content))
         return content
+
+
+def arrived(pending: Pending) -> dict[TableName, memoryview]:
+    return {name: future.result() for name, future in pending.items()}

@@ -1,8 +1,10 @@
 """Retrievals from one version of a dataset."""
 
+import logging
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 
@@ -11,27 +13,39 @@ from pcbr.client.network.roster import Roster
 from pcbr.client.network.team import Team
 from pcbr.client.retrieval.blocks import FileBlock
 from pcbr.client.retrieval.exchange import Exchange
-from pcbr.client.retrieval.lots import BucketLot, Lot, SeparateLot
-from pcbr.client.retrieval.tables import Tables
+from pcbr.client.retrieval.lots import Lot
+from pcbr.client.retrieval.planning import Planner, verdict
+from pcbr.client.retrieval.tables import Pending, Tables, arrived
 from pcbr.client.retrieval.traffic import UNWATCHED, Meter, Progress
-from pcbr.core.errors import VerificationError
+from pcbr.core.errors import DatasetError, MalformedError, VerificationError
 from pcbr.core.formats import wire
+from pcbr.core.formats.manifest import Manifest, Pin
+from pcbr.core.formats.summary import Summary, derive
+from pcbr.core.formats.tree import MESSAGES, NAMES
 from pcbr.core.geometry import Span
-from pcbr.core.schemes.choice import batch_size, choose_buckets, choose_scheme
-from pcbr.core.schemes.scheme import Scheme
-from pcbr.core.verify import DIGEST_BYTES
 
 _BATCHES_IN_FLIGHT = 2
+
+log = logging.getLogger("pcbr.client")
 
 
 class Version:
     """The pinned version, or the newest that the servers share. Safe to share between threads."""
 
-    def __init__(self, roster: Roster, meter: Meter, scheme: str, pinned: str | None) -> None:
+    def __init__(self, roster: Roster, meter: Meter, scheme: str, pin: Pin | None) -> None:
         self._roster, self._meter, self._scheme = roster, meter, scheme
-        self.manifest, self._team = roster.agree(pinned)  # the latest team, for planning only
-        self.geometry = self.manifest.geometry
-        self.tables = Tables(roster, meter, self.manifest)
+        self.manifest, team = roster.agree(pin.id if pin else None)
+        self.geometry, self._planner = self.manifest.geometry, Planner(team, scheme)
+        self.summary = _trusted_summary(self.manifest, team, pin)
+        self.tables = Tables(roster, meter, self.manifest, self._has_pages(team))
+        if scheme == "keys" and not team.has(wire.KEYS):
+            log.warning("a server is too old for the scheme keys, so compact takes its place")
+
+    def long_id(self) -> str:
+        if self.summary:
+            return self.summary.long_id
+        derived = derive(self.manifest, self.tables.get("digests"), self.tables.index)
+        return derived.summary.long_id if derived else self.manifest.id
 
     def fetch(self, spans: Sequence[Span], progress: Progress = UNWATCHED) -> list[bytes]:
         """One batch of spans, all of one block length, in memory."""
@@ -42,8 +56,7 @@ class Version:
         remaining = iter(spans)
         running: deque[Future[list[bytes]]] = deque()
         for first in remaining:
-            plain = self._plain(self._team, first.block_length)
-            size = batch_size(self._scheme, plain, self._team.has(wire.BUCKETS))
+            size = self._planner.batch_size(MESSAGES, self.geometry, first.block_length)
             batch = [first, *islice(remaining, size - 1)]
             done = running.popleft().result() if len(running) == _BATCHES_IN_FLIGHT else []
             running.append(forks.spawn(partial(self.fetch, batch, progress), "pcbr-batch"))
@@ -55,25 +68,85 @@ class Version:
         """A lot that has passed verification. The block of a single span may go to a file."""
 
         def attempt(team: Team) -> Lot:
-            self._team = team
-            plain = self._plain(team, spans[0].block_length)
-            buckets = team.has(wire.BUCKETS) and choose_buckets(self._scheme, plain, len(spans))
-            lot = BucketLot(buckets, spans) if buckets else SeparateLot(plain, spans, file)
-            with progress.attempt() as watched:
-                Exchange(team, self.manifest.id, self._meter, watched).run(lot)
-                digests = Tables.result(tables, "digests")
-                size = plain.block_length * DIGEST_BYTES
-                if not lot.passes([digests[each.start * DIGEST_BYTES :][:size] for each in spans]):
-                    raise VerificationError(
-                        "the answers do not match the dataset's digests, so one of "
-                        f"{', '.join(team.descriptions)} is faulty or lying; ask their operators "
-                        "to run `pcbr verify`"
-                    )
-            self._meter.verified(lot.scheme, lot.block_bytes)
-            return lot
+            self._planner = planner = Planner(team, self._scheme)
+            lots, top = [planner.lot(MESSAGES, self.geometry, spans, file)], None
+            if self.summary and self._has_pages(team) and not self.tables.is_whole("digests"):
+                tree = self.summary.trees[MESSAGES]
+                _, *costs = planner.costs(tree, spans[0].block_length, len(spans))
+                if self.tables.spend("digests", sum(costs)):
+                    lots, top = lots + planner.proof(tree, spans), self.summary.tops[MESSAGES]
+            pending = self.tables.request() if top else self.tables.request("digests")
+            self._run(team, lots, top, pending, progress)
+            self._meter.verified(lots[0].scheme, lots[0].block_bytes)
+            return lots[0]
 
-        tables = self.tables.request()  # they come beside the answers
         return self._roster.run(self.manifest.id, attempt)
 
-    def _plain(self, team: Team, block_length: int) -> Scheme:
-        return choose_scheme(self._scheme, len(team), self.geometry, block_length)
+    def pages_of_names(self, numbers: Sequence[int]) -> list[bytes] | None:
+        """Verified pages of the table of names, or None if the index is the better way."""
+
+        def attempt(spans: list[Span], team: Team) -> list[bytes] | None:
+            if not self._has_pages(team):
+                return None
+            planner = Planner(team, self._scheme)
+            lots = [planner.lot(NAMES, tree.base, spans), *planner.proof(tree, spans)]
+            self._run(team, lots, top, self.tables.request(), UNWATCHED)
+            return lots[0].take()
+
+        if not self.summary:
+            return None
+        tree, top = self.summary.trees[NAMES], self.summary.tops[NAMES]
+        size = self._planner.batch_size(NAMES, tree.base, 1)
+        batches = [numbers[first : first + size] for first in range(0, len(numbers), size)]
+        cost = sum(sum(self._planner.costs(tree, 1, len(batch))) for batch in batches)
+        if not self.tables.spend("index", cost):
+            return None
+        pages: list[bytes] = []
+        for batch in batches:
+            spans = [tree.base.block(number, 1) for number in batch]
+            if (some := self._roster.run(self.manifest.id, partial(attempt, spans))) is None:
+                return None
+            pages += some
+        return pages
+
+    def _has_pages(self, team: Team) -> bool:
+        reported = _summaries(team, self.manifest.id)
+        return self.summary is not None and reported == {self.summary.stored}
+
+    def _run(
+        self, team: Team, lots: list[Lot], top: bytes | None, tables: Pending, progress: Progress
+    ) -> None:
+        """One round trip, and its one verdict. The tables come beside the answers."""
+        with progress.attempt() as watched:
+            Exchange(team, self.manifest.id, self._meter, watched).run(*lots)
+            whole = arrived(tables)
+            if not verdict(lots, top or whole["digests"]):
+                raise VerificationError(
+                    "the answers do not match the dataset's digests, so one of "
+                    f"{', '.join(team.descriptions)} is faulty or lying; ask their operators to "
+                    "run `pcbr verify`"
+                )
+
+
+def _summaries(team: Team, dataset_id: str) -> set[bytes]:
+    """An older server's is empty."""
+    return {each.summaries.get(dataset_id, b"") for each in team.descriptions.values()}
+
+
+def _trusted_summary(manifest: Manifest, team: Team, pin: Pin | None) -> Summary | None:
+    """With no pin, that of all servers. With a long id, its own. With a short one, none."""
+    reported = _summaries(team, manifest.id)
+    if pin and pin.summary_sha256:
+        for name, description in team.descriptions.items():
+            if (stored := description.summaries.get(manifest.id)) and not pin.admits(stored):
+                raise DatasetError(
+                    f"server {name} has a summary that does not match the long id; check the "
+                    "pinned id, or tell its operator"
+                )
+        reported.discard(b"")
+    elif pin:
+        return None
+    if len(reported) == 1:
+        with suppress(MalformedError):
+            return Summary.parse(reported.pop(), manifest)
+    return None

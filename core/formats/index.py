@@ -8,7 +8,8 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate
+from operator import lt
 
 from pcbr.core.errors import MalformedError
 
@@ -16,7 +17,6 @@ MAX_INDEX_BYTES = 1 << 30  # about ten million files with long names
 MAX_NAME_BYTES = 4096  # Linux's PATH_MAX
 
 _HEADER = struct.Struct("<QH")
-_UNSAFE_PARTS = frozenset([b"", b".", b".."])
 
 
 def name_to_text(name: bytes) -> str:
@@ -56,33 +56,38 @@ def encode_index(files: Iterable[tuple[bytes, int]]) -> bytes:
     return b"".join(_HEADER.pack(size, len(name)) + name for name, size in files)
 
 
+def _entries(stored: bytes) -> tuple[list[bytes], list[int]]:
+    names, sizes, position, end, header = [], [], 0, len(stored), _HEADER.unpack_from
+    try:
+        while position < end:
+            size, length = header(stored, position)
+            position += _HEADER.size + length
+            names.append(stored[position - length : position])
+            sizes.append(size)
+    except struct.error:
+        raise MalformedError("the index ends in the middle of an entry") from None
+    if position > end:
+        raise MalformedError("the index ends in the middle of a name")
+    return names, sizes
+
+
 class Index:
     """A checked index: every name is a relative path that stays inside its folder."""
 
     def __init__(self, stored: bytes | memoryview, data_bytes: int) -> None:
-        self.names: list[bytes] = []
-        self._offsets = array("Q", [0])
-        self.largest = 0
-        position = 0
-        while position < len(stored):
-            if position + _HEADER.size > len(stored):
-                raise MalformedError("the index ends in the middle of an entry")
-            size, length = _HEADER.unpack_from(stored, position)
-            position += _HEADER.size + length
-            name = bytes(stored[position - length : position])
-            if len(name) != length:
-                raise MalformedError("the index ends in the middle of a name")
-            if length > MAX_NAME_BYTES or b"\0" in name or _UNSAFE_PARTS & set(name.split(b"/")):
-                raise MalformedError("the index holds a name that is not a plain relative path")
-            if self.names and name <= self.names[-1]:
-                raise MalformedError("the names in the index are not in ascending order")
-            if self._offsets[-1] + size > data_bytes:
-                raise MalformedError("the files in the index are larger than the dataset")
-            self.names.append(name)
-            self._offsets.append(self._offsets[-1] + size)
-            self.largest = max(self.largest, size)
-        if self._offsets[-1] != data_bytes:
+        self.names, sizes = _entries(bytes(stored))
+        path = b"/" + b"/".join(self.names) + b"/"
+        if max(map(len, self.names), default=0) > MAX_NAME_BYTES or (
+            self.names and any(part in path for part in (b"\0", b"//", b"/./", b"/../"))
+        ):
+            raise MalformedError("the index holds a name that is not a plain relative path")
+        if not all(map(lt, self.names, self.names[1:])):
+            raise MalformedError("the names in the index are not in ascending order")
+        if (total := sum(sizes)) > data_bytes:
+            raise MalformedError("the files in the index are larger than the dataset")
+        if total < data_bytes:
             raise MalformedError("the files in the index do not fill the dataset")
+        self.offsets, self.largest = array("Q", accumulate(sizes, initial=0)), max(sizes, default=0)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -91,7 +96,7 @@ class Index:
         return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, number: int) -> FileInfo:
-        offset, stop = self._offsets[number : number + 2]
+        offset, stop = self.offsets[number : number + 2]
         return FileInfo(name_to_text(self.names[number]), offset, stop - offset)
 
     def find(self, name: bytes) -> FileInfo | None:
@@ -101,11 +106,17 @@ class Index:
     def folder(self, name: bytes) -> FolderInfo | None:
         if not (numbers := self.below(name)):
             return None
-        offset, stop = self._offsets[numbers.start], self._offsets[numbers.stop]
+        offset, stop = self.offsets[numbers.start], self.offsets[numbers.stop]
         return FolderInfo(name_to_text(name), offset, stop - offset)
 
-    def sizes(self) -> Iterator[int]:
-        return (stop - start for start, stop in pairwise(self._offsets))
+    def folders(self, most: int) -> list[bytes]:
+        """In order, from the root's empty name on. If there are more than `most`, none."""
+        found = {b""}
+        for folder in {name.rpartition(b"/")[0] for name in self.names}:
+            while folder not in found and len(found) <= most:
+                found.add(folder)
+                folder = folder.rpartition(b"/")[0]
+        return sorted(found) if len(found) <= most else []
 
     def below(self, folder: bytes) -> range:
         """The numbers of the files under a folder, or of all files for an empty name."""

@@ -91,11 +91,25 @@ class Manifest:
         )
 
 
-def parse_dataset_id(text: str) -> str:
-    dataset_id = str(text).strip().lower()
-    if not _SHA256.fullmatch(dataset_id):
-        raise UsageError("a dataset id is the 64 hexadecimal digits that `pcbr pack` printed")
-    return dataset_id
+@dataclass(frozen=True)
+class Pin:
+    """A dataset id that a user insists on. A long one also names the dataset's summary."""
+
+    id: str
+    summary_sha256: str = ""
+
+    @classmethod
+    def parse(cls, text: str) -> "Pin":
+        parts = str(text).strip().lower().split("-")
+        if len(parts) > 2 or not all(map(_SHA256.fullmatch, parts)):
+            raise UsageError(
+                "a dataset id is the 64 hexadecimal digits that `pcbr pack` printed, or the long "
+                "id that `pcbr verify` and `pcbr info` show"
+            )
+        return cls(*parts)
+
+    def admits(self, summary: bytes) -> bool:
+        return self.summary_sha256 in ("", sha256(summary).hexdigest())
 
 
 def file_tag(dataset_id: str, name: str) -> str:

@@ -1,32 +1,78 @@
-"""The other spellings under which a file is found, if no other file is spelt the same."""
+"""What a typed name stands for: a file, a folder, or else the only file that is spelt the same."""
 
+import re
 import unicodedata
 from collections.abc import Callable
+from enum import IntEnum
+from typing import Final, Literal
 
-from pcbr.core.formats.index import Index, name_to_bytes, name_to_text
+from pcbr.core.formats.index import Entry, Index, name_to_bytes, name_to_text
 from pcbr.core.text import printable
 
-SEVERAL = -1
+SEVERAL: Final = -1
 
-_SPELLINGS: list[Callable[[str], str]] = [
-    lambda name: unicodedata.normalize("NFC", name),  # macOS and Linux store accents differently
-    printable,  # as `pcbr ls` shows it
-]
+Match = Entry | Literal[-1] | None
 
 
-def spellings(name: bytes) -> list[bytes]:
-    """The name in each spelling, in the order in which they are tried."""
-    text = name_to_text(name)
-    return [name_to_bytes(spell(text)) for spell in _SPELLINGS]
+class Kind(IntEnum):
+    FILE = 1
+    FOLDER = 2
+    COMPOSED = 3  # a file, under its name in NFC: macOS and Linux store accents differently
+    PRINTED = 4  # a file, under its name as `pcbr ls` shows it
 
 
-def respelt(index: Index) -> list[dict[bytes, int]]:
+def _normalised(form: Literal["NFC", "NFD"]) -> Callable[[bytes], bytes]:
+    return lambda name: name_to_bytes(unicodedata.normalize(form, name_to_text(name)))
+
+
+_SPELL: dict[Kind, Callable[[bytes], bytes]] = {
+    Kind.COMPOSED: _normalised("NFC"),
+    Kind.PRINTED: lambda name: name_to_bytes(printable(name_to_text(name))),
+}
+UNDO: dict[Kind, Callable[[bytes], bytes]] = {  # nearly always
+    Kind.COMPOSED: _normalised("NFD"),
+    Kind.PRINTED: lambda name: re.sub(rb"\\x([0-9a-f]{2})", lambda m: bytes([int(m[1], 16)]), name),
+}
+
+
+def candidates(typed: bytes) -> list[bytes]:
+    """The names to look up: always three, equal or not."""
+    name = typed.removesuffix(b"/")
+    return [name, *(spell(name) for spell in _SPELL.values())]
+
+
+def resolve(typed: bytes, find: Callable[[bytes, Kind], Match]) -> Match:
+    """It takes the same steps for every name."""
+    name, *others = candidates(typed)
+    file, folder = find(name, Kind.FILE), find(name, Kind.FOLDER)
+    matches = [file, folder]
+    for kind, spelt in zip(_SPELL, others, strict=True):
+        matches += find(spelt, kind), find(spelt, Kind.FILE)
+    return folder if typed.endswith(b"/") else next(filter(None, matches), None)
+
+
+def respelt(index: Index) -> dict[Kind, dict[bytes, int]]:
     """For each spelling, from each name that it has changed to the number of a file, or SEVERAL."""
-    tables: list[dict[bytes, int]] = [{} for _ in _SPELLINGS]
-    for number, name in enumerate(index.names):
-        if name.isascii() and name.decode().isprintable():
-            continue
-        for table, spelt in zip(tables, spellings(name), strict=True):
-            if spelt != name:
+    tables: dict[Kind, dict[bytes, int]] = {kind: {} for kind in _SPELL}
+    for number, name in enumerate([] if _is_plain(b"".join(index.names)) else index.names):
+        for kind, table in () if _is_plain(name) else tables.items():
+            if (spelt := _SPELL[kind](name)) != name:
                 table[spelt] = SEVERAL if spelt in table or index.find(spelt) else number
     return tables
+
+
+def in_index(index: Index) -> Callable[[bytes, Kind], Match]:
+    tables = respelt(index)
+
+    def find(name: bytes, kind: Kind) -> Match:
+        if kind not in tables:
+            return index.find(name) if kind == Kind.FILE else index.folder(name)
+        if (number := tables[kind].get(name)) is None:
+            return None
+        return SEVERAL if number == SEVERAL else index[number]
+
+    return find
+
+
+def _is_plain(name: bytes) -> bool:
+    return name.isascii() and name.decode().isprintable()

@@ -3,8 +3,8 @@
 Every `decode_` function takes untrusted bytes, and returns a valid value or raises MalformedError.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import TypeVar
 
@@ -20,9 +20,11 @@ from pcbr.core.query import (
     MAX_BUCKETS,
     MAX_SUBPACKETS,
     BucketQuery,
-    Query,
+    KeyQuery,
     SelectionQuery,
     SparseQuery,
+    WireQuery,
+    key_bytes,
     number_bytes,
 )
 from pcbr.v1 import pcbr_pb2 as pb
@@ -33,9 +35,10 @@ MAX_REQUEST_BYTES = 16 << 20  # twice the largest selection
 MAX_QUERIES = 1024  # four full passes; more in one call would gain nothing
 
 BUCKETS: int = pb.FEATURE_BUCKETS
-FEATURES = frozenset([BUCKETS])
+KEYS: int = pb.FEATURE_KEYS
+FEATURES = frozenset([BUCKETS, KEYS])
 
-_MAX_DESCRIPTION_BYTES = 512 << 10  # twice the most manifests of the largest size
+_MAX_DESCRIPTION_BYTES = 512 << 10  # 64 datasets with their summaries are about 300 KiB
 _SPARE_FIELDS = 64  # room for the fields of later versions
 _TABLES: dict[TableName, pb.Table.ValueType] = {
     "digests": pb.TABLE_DIGESTS,
@@ -54,6 +57,7 @@ class Description:
     max_request_bytes: int = MAX_REQUEST_BYTES
     max_queries: int = MAX_QUERIES
     features: frozenset[int] = FEATURES
+    summaries: Mapping[str, bytes] = field(default_factory=dict)  # by id, and not yet checked
 
 
 def _parse(kind: type[_M], serialized: bytes) -> _M:
@@ -65,7 +69,10 @@ def _parse(kind: type[_M], serialized: bytes) -> _M:
 
 def encode_description(description: Description) -> bytes:
     return pb.DescribeResponse(
-        datasets=[pb.Dataset(manifest=manifest.stored) for manifest in description.manifests],
+        datasets=[
+            pb.Dataset(manifest=each.stored, summary=description.summaries.get(each.id, b""))
+            for each in description.manifests
+        ],
         limits=pb.Limits(
             max_request_bytes=description.max_request_bytes, max_queries=description.max_queries
         ),
@@ -86,13 +93,16 @@ def decode_description(serialized: bytes) -> Description:
         raise MalformedError("the description has no instance id")
     if limits.max_queries < 1 or limits.max_request_bytes < PIECE_BYTES:
         raise MalformedError("the limits are below one query or 1 MiB")
+    manifests = [Manifest.parse(dataset.manifest) for dataset in message.datasets]
+    both = zip(manifests, message.datasets, strict=True)
     return Description(
-        [Manifest.parse(dataset.manifest) for dataset in message.datasets],
+        manifests,
         message.instance_id,
         message.operator_id,
         limits.max_request_bytes,
         limits.max_queries,
         FEATURES.intersection(message.features),
+        {manifest.id: dataset.summary for manifest, dataset in both if dataset.summary},
     )
 
 
@@ -124,12 +134,15 @@ def encode_dataset_id(dataset_id: str) -> bytes:
     return pb.RetrieveRequest(dataset_id=bytes.fromhex(dataset_id)).SerializeToString()
 
 
-def encode_query(query: Query, messages: int) -> bytes:
+def encode_query(query: WireQuery, messages: int, array: int = 0) -> bytes:
     request = pb.RetrieveRequest()
-    message = request.queries.add(subpackets=query.subpackets)
+    message = request.queries.add(subpackets=query.subpackets, array=array)
     if isinstance(query, SelectionQuery):
         message.selection.block_length = query.block_length
         message.selection.digits = query.digits.tobytes()
+    elif isinstance(query, KeyQuery):
+        message.keys.block_length = query.rows
+        message.keys.start, message.keys.end = query.keys
     elif isinstance(query, BucketQuery):
         message.buckets.seed, message.buckets.buckets = query.seed, query.buckets
         message.buckets.digits = query.digits.tobytes()
@@ -148,14 +161,18 @@ class Request:
             self._message = _parse(pb.RetrieveRequest, serialized)
             if 1 <= len(self._message.queries) <= MAX_QUERIES:
                 self.dataset_id = self._message.dataset_id.hex()
+                self.arrays = [query.array for query in self._message.queries]
                 return
         raise MalformedError(f"a request must hold 1 to {MAX_QUERIES} queries")
 
-    def queries(self, messages: int) -> list[Query]:
-        queries = []
+    def queries(self, messages: int, pages: Mapping[int, int] | None = None) -> list[WireQuery]:
+        """`pages` has the length of each derived array."""
+        queries, lengths = [], {0: messages, **(pages or {})}
         for number, query in enumerate(self._message.queries):
             try:
-                queries.append(_decode_query(query, messages))
+                if query.array not in lengths:
+                    raise MalformedError(f"the dataset has no array {query.array}")
+                queries.append(_decode_query(query, lengths[query.array]))
             except MalformedError as error:
                 raise MalformedError(f"query {number}: {error}") from None
         return queries
@@ -173,12 +190,14 @@ def _has_few_fields(request: memoryview) -> bool:
     return True
 
 
-def _decode_query(query: pb.Query, messages: int) -> Query:
+def _decode_query(query: pb.Query, messages: int) -> WireQuery:
     match query.WhichOneof("matrix"):
         case "selection":
             return _decode_selection(query.selection, query.subpackets, messages)
         case "buckets":
             return _decode_buckets(query.buckets, query.subpackets, messages)
+        case "keys":
+            return _decode_keys(query.keys, query.subpackets, messages)
         case "sparse":
             return _decode_sparse(query.sparse, query.subpackets, messages)
     raise MalformedError("it has no matrix")
@@ -197,6 +216,19 @@ def _decode_buckets(matrix: pb.Buckets, subpackets: int, messages: int) -> Bucke
     if not 1 <= matrix.buckets <= most:
         raise MalformedError(f"buckets must be from 1 to {most}")
     return BucketQuery(subpackets, matrix.seed, matrix.buckets, 0, matrix.buckets, digits)
+
+
+def _decode_keys(matrix: pb.Keys, subpackets: int, messages: int) -> KeyQuery:
+    if subpackets != 1:
+        raise MalformedError("subpackets must be 1")
+    if not 1 <= matrix.block_length <= messages:
+        raise MalformedError(f"block_length must be from 1 to {messages}")
+    for key in (keys := (matrix.start, matrix.end)):
+        if len(key) != key_bytes(messages):
+            raise MalformedError(f"a key must be {key_bytes(messages)} bytes, not {len(key)}")
+        if any(byte & 1 for byte in key[16:-16:17]) or any(byte > 3 for byte in key[32:-16:17]):
+            raise MalformedError("the spare bits of a key must be zero")
+    return KeyQuery(matrix.block_length, keys)
 
 
 def _decode_digits(packed: bytes, subpackets: int, messages: int) -> Bytes:

@@ -4,10 +4,11 @@ from pcbr.core.errors import UsageError
 from pcbr.core.geometry import Geometry, ceil_div, check_server_count
 from pcbr.core.schemes.buckets import MAX_WANTED, TABLES, Bucketed
 from pcbr.core.schemes.capacity import Capacity
+from pcbr.core.schemes.keys import Keys
 from pcbr.core.schemes.scheme import Scheme
 from pcbr.core.schemes.selection import Compact, Shares
 
-SCHEMES: dict[str, type[Scheme]] = {kind.name: kind for kind in (Capacity, Compact, Shares)}
+SCHEMES: dict[str, type[Scheme]] = {kind.name: kind for kind in (Capacity, Compact, Shares, Keys)}
 SCHEME_NAMES = ("auto", *SCHEMES)
 
 PASS_QUERIES = 256  # selections that share a pass; more gain nothing, and make others wait longer

@@ -31,6 +31,10 @@ class Randomness:
         """64 bits for a public mapping."""
         return int.from_bytes(self._source(8), "little")
 
+    def root(self) -> int:
+        """128 secret bits."""
+        return int.from_bytes(self._source(16), "little")
+
     def digits(self, base: int, count: int) -> Bytes:
         """`count` independent digits below `base`, packed."""
         width = (base - 1).bit_length()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from pcbr.core.geometry import Bytes, ceil_div
-from pcbr.core.query import Query
+from pcbr.core.query import WireQuery
 from pcbr.core.schemes.randomness import Randomness
 
 Decoder = Callable[[int, Sequence[Bytes]], Bytes]
@@ -22,7 +22,7 @@ class Step:
     that fills the last subpackets.
     """
 
-    queries: Sequence[Query]
+    queries: Sequence[WireQuery]
     columns: range
     decode: Decoder = field(repr=False)
 

@@ -75,7 +75,7 @@ class Compact(SelectionScheme):
         """`drawn` has, for each row, server 0's digit of the wanted message."""
         count, servers = len(answers[0]), self.servers
         if servers == 2:  # the sum is the same whichever server had the digit 0
-            return _add_up(first, answers)
+            return add_up(first, answers)
         holders = (np.arange(servers) - drawn[first : first + count, None]) % servers
         by_digit = np.concatenate(answers, axis=1)[np.arange(count)[:, None], holders]
         messages: Bytes = by_digit[:, 1:] ^ by_digit[:, :1]
@@ -96,15 +96,15 @@ class Shares(SelectionScheme):
         total = reduce(np.bitwise_xor, shares)
         block = packing.unpack(total, 1, start, self.block_length)
         shares.append(packing.replace(total, 1, start, block ^ np.uint8(1)))
-        yield Step([self._query(share) for share in shares], range(self.block_length), _add_up)
+        yield Step([self._query(share) for share in shares], range(self.block_length), add_up)
 
     def scattered(
         self, messages: Numbers, used: NDArray[np.bool_], randomness: Randomness
     ) -> tuple[list[Bytes], Decoder]:
         shares = [randomness.digits(2, self.messages) for _ in range(self.servers - 1)]
         last = packing.flip(reduce(np.bitwise_xor, shares), 1, messages, used.astype(np.uint8))
-        return [*shares, last], _add_up
+        return [*shares, last], add_up
 
 
-def _add_up(first: int, answers: Sequence[Bytes]) -> Bytes:
+def add_up(first: int, answers: Sequence[Bytes]) -> Bytes:
     return reduce(np.bitwise_xor, answers).reshape(len(answers[0]), -1)

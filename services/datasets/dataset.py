@@ -13,6 +13,7 @@ import numpy as np
 from pcbr.core.errors import DatasetError, MalformedError
 from pcbr.core.formats.index import Index
 from pcbr.core.formats.manifest import MAX_MANIFEST_BYTES, Manifest, TableName
+from pcbr.core.formats.summary import Derived, derive
 from pcbr.core.geometry import Bytes
 from pcbr.core.verify import DIGEST_BYTES, message_digests
 
@@ -37,6 +38,9 @@ class Dataset:
             return Index(self.tables["index"], self.manifest.geometry.data_bytes)
         except MalformedError as error:
             raise DatasetError(f"{self.path} is damaged: {error}; {REMEDY}") from None
+
+    def derive(self) -> Derived | None:
+        return derive(self.manifest, self.tables["digests"], self.index())
 
     def damaged_messages(
         self, threads: int, among: range | None = None, progress: Callable[[int], object] = int

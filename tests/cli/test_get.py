@@ -118,4 +118,5 @@ def test_info(shared):
         "message size  1001 (1001 B)",
         "files         1",
     ]
-    assert [line.split()[1] for line in lines[5:]] == shared.addresses
+    assert [line.split()[1] for line in lines[5:-1]] == shared.addresses
+    assert lines[-1].startswith(f"long id       {shared.id}-")

@@ -6,7 +6,7 @@ import re
 import psutil
 import pytest
 import reference
-from running import fails, succeeds, write_folder
+from running import Servers, fails, flags, pcbr, succeeds, write_folder
 
 
 @pytest.mark.parametrize("files", [None, {"one byte": b"x", "empty": b""}])
@@ -56,6 +56,7 @@ def test_plan():
         ["capacity (auto)", "1.8 MiB", "768.0 MiB", "0.6667"],
         ["compact", "16.0 KiB", "1.0 GiB", "0.5"],
         ["shares", "16.0 KiB", "1.0 GiB", "0.5"],
+        ["keys", "808 B", "1.0 GiB", "0.5"],
         ["the paper's bound", "768.0 MiB", "0.6667"],
         ["everything", "0 B", "1.0 GiB", "0.5"],
     ]
@@ -76,3 +77,16 @@ def test_plan():
 )
 def test_bad_input(words, complaint):
     assert complaint in fails(*words)
+
+
+def test_keys_and_batches_are_mentioned_where_they_save_much(tmp_path, enter):
+    shown = succeeds("plan", "--size=1TiB", "--block=4KiB", "--message-size=64KiB", "--batch=999")
+    assert b"--scheme keys" in shown and b"buckets (auto)" in shown
+    assert b"--scheme keys" not in succeeds("plan", "--size=1GiB", "--block=1MiB")
+    (tmp_path / "in").write_bytes(bytes(200_000))
+    packed = pcbr("pack", tmp_path / "in", "-o", tmp_path / "out", "--message-size=2")
+    assert "moves 24.4 KiB up and 8 B down" in packed.stderr
+    words = "get", *flags(enter(Servers(tmp_path / "out", 2)).addresses), "--offset=0", "--length=9"
+    assert "--scheme keys" in pcbr(*words).stderr
+    short = pcbr(*words, "--scheme=keys")
+    assert short.stdout == bytes(9) and "--scheme keys" not in short.stderr

@@ -57,10 +57,12 @@ def test_every_file_reads_and_writes_the_whole_block(folder_servers, enter, tmp_
 def test_every_spelling_takes_the_same_steps(folder_servers, enter, monkeypatch):
     client, spelt = enter(Client(folder_servers.addresses)), []
     client.stat("empty")
-    counted = [lambda name, f=f: spelt.append(name) or f(name) for f in spelling._SPELLINGS]
-    monkeypatch.setattr(spelling, "_SPELLINGS", counted)
+    for kind, spell in spelling._SPELL.items():
+        monkeypatch.setitem(
+            spelling._SPELL, kind, lambda name, f=spell: spelt.append(name) or f(name)
+        )
     for name in "big.bin", "docs/cafe\u0301.txt", r"latin-\xe9":
-        assert client.stat(name) and spelt == [name, name]
+        assert client.stat(name) and spelt == [name.encode()] * 4
         spelt.clear()
 
 

@@ -89,6 +89,7 @@ def test_clients_see_no_difference_even_across_a_reload(cluster, tmp_path, enter
     plain = enter(Server(path))
     for scheme in "capacity", "compact":
         client = enter(Client([sharded.address, plain.address], scheme))
+        assert enter(Client(client.servers, "keys")).read_file("data.bin") == data
         assert client.retrieve_many(range(20), 15) == [data[n * 1001 :][:15015] for n in range(20)]
     assert "2 of 2 shards" in sharded.log and health(sharded.address) == "SERVING"
     _, new = random_dataset(tmp_path, 9000, 100, seed=1, replace=True)

@@ -16,7 +16,8 @@ from pcbr.core.geometry import Geometry
 from pcbr.gpu_kernels.fallback import NumpyBackend
 from pcbr.services import portions
 from pcbr.services.batcher import Batcher
-from pcbr.services.service import Service
+from pcbr.services.service import Service, _Run
+from pcbr.services.versions import Array
 
 RNG = np.random.default_rng(0)
 DATA = RNG.integers(0, 256, (12, 10), np.uint8)
@@ -143,7 +144,7 @@ def test_portions_are_bounded_and_cover_the_answers_in_order(monkeypatch):
     queries = [selections(RNG, 1, 12, 1, fold)[0] for fold in (1, 5, 2, 12, 3, 3, 3, 7)]
     queries.append(sparse(RNG, 12, 2, [2] * 11))
     answers = [b""] * len(queries)
-    for portion in portions.portions(queries, 10):
+    for portion in portions.portions(queries, Geometry(DATA.size, 10)):
         held = 0
         for number, offset, part in portion:
             assert offset == len(answers[number]) and not any(answers[number + 1 :])
@@ -165,12 +166,12 @@ def test_a_cancelled_call_withdraws_its_portion(monkeypatch, ready):
         return futures[-1]
 
     async def call_and_cancel():
-        service = Service(None, Mock(submit=submit), None, Mock(), "")
-        version = Mock(**{"dataset.manifest.geometry": Geometry(DATA.size, 10)})
+        service = Service(None, None, None, None, Mock(), "")
         ticket = Mock(write=lambda writing: writing)
         context = Mock(send_initial_metadata=AsyncMock(), write=lambda _: asyncio.Event().wait())
         queries = selections(RNG, 1, 12, 1, 12)
-        call = asyncio.create_task(service._answer(version, queries, ticket, context))
+        run = _Run(0, queries, Array(Geometry(DATA.size, 10), None), Mock(submit=submit))
+        call = asyncio.create_task(service._answer([run], ticket, context))
         while len(futures) <= ready and not call.done():
             await asyncio.sleep(0)
         call.cancel()

@@ -10,10 +10,14 @@ from backend_suite import buckets
 from relay import channel, stub
 from running import Servers, random_dataset
 
+from pcbr.core.geometry import Geometry
 from pcbr.core.query import MAX_BUCKETS, BucketQuery
+from pcbr.core.schemes.keys import Keys
+from pcbr.core.schemes.randomness import Randomness
 from pcbr.gpu_kernels import expansion
 from pcbr.gpu_kernels.native import NativeBackend
 from pcbr.gpu_kernels.split import SplitBackend, shard_ranges
+from pcbr.services import portions
 from pcbr.v1 import pcbr_pb2 as pb
 
 
@@ -46,3 +50,15 @@ def test_the_queue_is_charged_for_the_work(tmp_path, enter):
     with pytest.raises(grpc.RpcError, match="RESOURCE_EXHAUSTED"):
         next(service.Retrieve(request))
     unread.cancel()
+
+
+def test_keys_are_charged_as_expanded_and_expand_a_portion_at_a_time():
+    geometry = Geometry(1 << 30, 64)
+    (step,) = Keys(2, geometry.messages, 64, 1).steps(0, Randomness())
+    queries = [step.queries[0]] * 1024
+    charged = portions.charge(queries, geometry)
+    tracemalloc.start()
+    first = next(portions.portions(queries, geometry))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 60 << 20 < peak < charged - (128 << 20) and len(first) == 31

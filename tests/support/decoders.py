@@ -7,12 +7,15 @@ import reference
 from backend_suite import buckets, fenced
 from in_memory import seeded
 
-from pcbr.core.formats import wire
+from pcbr.core.errors import MalformedError
+from pcbr.core.formats import directory, spelling, wire
 from pcbr.core.formats.index import Index, encode_index
 from pcbr.core.formats.manifest import Manifest
+from pcbr.core.formats.summary import Summary, derive
 from pcbr.core.geometry import Geometry
-from pcbr.core.query import SparseQuery
+from pcbr.core.query import KeyQuery, SparseQuery
 from pcbr.core.schemes.capacity import Capacity
+from pcbr.core.schemes.keys import Keys, expand
 from pcbr.core.schemes.selection import Compact
 from pcbr.gpu_kernels.native import NativeBackend
 
@@ -20,6 +23,8 @@ MESSAGES = 3
 DATA = fenced((MESSAGES, 37), np.random.default_rng(0))
 INDEX = encode_index([(b"a/b.", 4), (b"c", 6)])
 MANIFEST = Manifest.create(Geometry(10, 4), "ab" * 32, INDEX)
+DERIVED = derive(MANIFEST, bytes(32 * MESSAGES), Index(INDEX, 10))
+PAGE = DERIVED.arrays[16].tobytes()
 
 
 def check_request(serialized):
@@ -31,8 +36,9 @@ def check_request(serialized):
             assert all(0 <= m < MESSAGES and 0 <= j < query.subpackets for m, j in row)
             assert list(row) == sorted(set(row))
             assert row or not isinstance(query, SparseQuery)
+        plain = expand(query, MESSAGES) if isinstance(query, KeyQuery) else query
         assert np.array_equal(
-            NativeBackend(DATA, 1).answer([query])[0], reference.answer(query, DATA)
+            NativeBackend(DATA, 1).answer([plain])[0], reference.answer(query, DATA)
         )
 
 
@@ -41,6 +47,30 @@ def check_manifest(stored):
     assert manifest.id == sha256(stored).hexdigest()
     assert 1 <= manifest.geometry.messages == manifest.digests.size // 32 <= 1 << 24
     assert len(bytes.fromhex(manifest.digests.sha256 + manifest.index.sha256)) == 64
+
+
+def check_deep_keys(serialized):
+    for query in wire.Request(serialized).queries(300):
+        if isinstance(query, KeyQuery):
+            digits = expand(query, 300).digits
+            assert len(digits) == 38 and digits[-1] < 16
+            assert digits[0] & 1 == reference.key_digits(query.keys, 1)[0]
+
+
+def check_summary(stored):
+    summary = Summary.parse(stored, MANIFEST)
+    assert summary.long_id == f"{MANIFEST.id}-{sha256(stored).hexdigest()}"
+    assert 1 <= summary.largest_file <= 10 and summary.files_by_power[-1]
+    assert all(len(summary.tops[array]) == tree.top_bytes for array, tree in summary.trees.items())
+
+
+def check_page(content):
+    """Every page of the right length is valid."""
+    if len(content) != len(PAGE):
+        raise MalformedError("not a page")
+    names = spelling.candidates(b"c")
+    found = spelling.resolve(b"c", directory.in_pages(names, [content] * 3))
+    assert found in (None, spelling.SEVERAL) or found.name == "c"
 
 
 def check_description(serialized):
@@ -79,10 +109,19 @@ VALID = {
         check_request,
         wire.encode_query(buckets(np.random.default_rng(0), MESSAGES, 5, 2), MESSAGES),
     ),
+    "keys": (check_request, query_of(Keys(2, MESSAGES, 1, 2))),
+    "deep keys": (
+        check_deep_keys,
+        wire.encode_query(next(Keys(2, 300, 1, 2).steps(0, seeded())).queries[0], 300),
+    ),
+    "summary": (check_summary, DERIVED.summary.stored),
+    "page of names": (check_page, PAGE),
     "manifest": (check_manifest, MANIFEST.stored),
     "description": (
         check_description,
-        wire.encode_description(wire.Description([MANIFEST], b"id", "operator")),
+        wire.encode_description(
+            wire.Description([MANIFEST], b"id", "operator", summaries={MANIFEST.id: b"s"})
+        ),
     ),
     "index": (check_index, INDEX),
     "table request": (check_table_request, wire.encode_table_request("ab" * 32, "index")),

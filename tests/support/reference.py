@@ -10,6 +10,7 @@ from itertools import combinations
 from math import gcd
 
 import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 Symbol = tuple[tuple[int, int], ...]  # a sum of subpackets, each (message, index)
 
@@ -35,6 +36,10 @@ def matrix(query, messages: int) -> list[Symbol]:
             tuple(divmod(number, query.subpackets) for number in numbers[bounds[r] : bounds[r + 1]])
             for r in range(len(bounds) - 1)
         ]
+    if hasattr(query, "keys"):
+        taken = key_digits(query.keys, messages)
+        columns = (range(column, messages, query.rows) for column in range(query.rows))
+        return [tuple((m, 0) for m in column if taken[m]) for column in columns]
     digits = unpack(query.digits, query.subpackets.bit_length(), messages)
     if hasattr(query, "seed"):
         homes = [
@@ -49,6 +54,32 @@ def matrix(query, messages: int) -> list[Symbol]:
         tuple((m, digits[m] - 1) for m in range(column, messages, query.block_length) if digits[m])
         for column in columns
     ]
+
+
+def key_digits(keys, messages: int) -> list[int]:
+    """The running XOR of both keys' bits."""
+    digits = [0]
+    for m in range(messages):
+        digits.append(digits[-1] ^ key_bit(keys[0], m) ^ key_bit(keys[1], m))
+    return digits[1:]
+
+
+def key_bit(key: bytes, point: int) -> int:
+    def number(at):
+        return int.from_bytes(key[at : at + 16], "little")
+
+    def step(name, node):
+        seed = node & ~1
+        aes = Cipher(algorithms.AES(b"pcbr keys: " + name), modes.ECB()).encryptor()
+        return int.from_bytes(aes.update(seed.to_bytes(16, "little")), "little") ^ seed
+
+    node, depth = number(0), (len(key) - 32) // 17
+    for level in range(depth):
+        side = point // 128 >> depth - 1 - level & 1
+        correction = number(16 + 17 * level) | key[32 + 17 * level] >> side & 1
+        node = step([b"left ", b"right"][side], node) ^ (correction if node & 1 else 0)
+    leaf = step(b"leaf ", node) ^ (number(len(key) - 16) if node & 1 else 0)
+    return leaf >> point % 128 & 1
 
 
 def bucket(seed: int, buckets: int, message: int) -> int:

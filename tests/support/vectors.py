@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import page_vectors
 import reference
 from in_memory import seeded
 from running import write_folder
@@ -43,6 +44,11 @@ def buckets(subpackets, seed, count, digits):
     return pb.Query(subpackets=subpackets, buckets=matrix)
 
 
+def keys(block_length, start, end, subpackets=1):
+    matrix = {"block_length": block_length, "start": bytes(start), "end": bytes(end)}
+    return pb.Query(subpackets=subpackets, keys=matrix)
+
+
 def sparse(subpackets, numbers, ends, width=4):
     numbers, ends = np.array(numbers, f"<u{width}").tobytes(), np.array(ends, "<u4").tobytes()
     matrix = {"number_bytes": width, "numbers": numbers, "row_ends": ends}
@@ -55,6 +61,7 @@ PRODUCTS = {
     "selection with three-bit digits": selection(4, 1, "a120"),
     "buckets of whole messages": buckets(1, 0, 3, "1f"),
     "buckets with two-bit digits": buckets(2, 2**64 - 1, 11, "6102"),
+    "keys": keys(2, range(32), range(101, 133)),
     "sparse": sparse(2, [0, 3, 9, 4], [3, 4]),
     "sparse with 8-byte numbers": sparse(2, [0, 3, 9, 4], [3, 4], 8),
     "sparse with subpackets past the end": sparse(8, [4, 5, 7, 8], [1, 2, 4]),
@@ -74,6 +81,13 @@ BAD_QUERIES = {
     "more than K + 6 buckets": [buckets(1, 0, 12, "00")],
     "buckets with digits too long": [buckets(1, 0, 1, "0000")],
     "buckets with a digit above L": [buckets(2, 0, 1, "0300")],
+    "key too short": [keys(1, 32, 31)],
+    "key of a deeper tree": [keys(1, 49, 49)],
+    "keys with subpackets": [keys(1, 32, 32, 2)],
+    "keys with a block length above K": [keys(6, 32, 32)],
+    "unknown array": [
+        pb.Query(subpackets=1, array=1, selection={"block_length": 1, "digits": b"\0"})
+    ],
     "unknown number width": [sparse(1, [0], [1], 2)],
     "no rows": [sparse(1, [], [])],
     "empty row": [sparse(1, [0], [1, 1])],
@@ -244,6 +258,8 @@ def build():
             retrieval(dataset, "shares", 3, 1, 2),
         ],
         "batches": [batch(dataset, 2, [4, 0], 1), batch(dataset, 3, [1, 3, 1], 2)],
+        "keys": [page_vectors.keys(*each) for each in [(5, 1, 2), (128, 127, 1), (700, 100, 300)]],
+        "paged": page_vectors.paged(),
         "bad_manifests": bad_manifests(manifest.stored),
         "bad_queries": [
             {"failure": key, "request": request(dataset_id, queries), "status": status}

@@ -21,7 +21,7 @@ export interface ServerOptions {
 export type Server = string | ServerOptions;
 
 export interface ConnectOptions {
-  /** The dataset id, in 64 hexadecimal digits. By default, the newest that all servers share. */
+  /** The dataset id, short or long. By default, the newest that all servers share. */
   dataset?: string;
   /** Use plaintext off loopback too, for servers that have no TLS option. */
   insecure?: boolean;
@@ -35,15 +35,18 @@ export const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 export function checkOptions(options: ConnectOptions) {
   checkKeys("the options", options, ["dataset", "insecure", "timeoutMs"]);
   const { dataset, insecure = false, timeoutMs = 60_000 } = options;
-  if (dataset !== undefined && !(typeof dataset === "string" && /^[0-9a-f]{64}$/i.test(dataset))) {
-    throw new UsageError("dataset must be 64 hexadecimal digits");
+  if (dataset !== undefined && !(typeof dataset === "string" && DATASET_ID.test(dataset))) {
+    throw new UsageError("dataset must be 64 hexadecimal digits, or a long id");
   }
   if (typeof insecure !== "boolean") throw new UsageError("insecure must be true or false");
   if (!(typeof timeoutMs === "number" && timeoutMs > 0 && timeoutMs <= MAX_TIMEOUT_MS)) {
     throw new UsageError(`timeoutMs must be above 0 and at most ${MAX_TIMEOUT_MS} milliseconds`);
   }
-  return { dataset: dataset?.toLowerCase(), insecure, timeoutMs };
+  return { dataset: dataset?.slice(0, 64).toLowerCase(), insecure, timeoutMs };
 }
+
+// This client checks the whole table of digests, for which a long id's first half is enough.
+const DATASET_ID = /^[0-9a-f]{64}(-[0-9a-f]{64})?$/i;
 
 /** A misspelt `pin` or `dataset` would otherwise drop a protection in silence. */
 export function checkKeys(what: string, value: unknown, known: readonly string[]): void {

@@ -34,6 +34,8 @@ class _FeatureEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Feature.Value
     """Never announced."""
     FEATURE_BUCKETS: _Feature.ValueType  # 1
     """A query may be a Buckets matrix."""
+    FEATURE_KEYS: _Feature.ValueType  # 2
+    """A query may be a Keys matrix."""
 
 class Feature(_Feature, metaclass=_FeatureEnumTypeWrapper):
     """An addition to the protocol. Use it only if every server of the retrieval announces it."""
@@ -42,6 +44,8 @@ FEATURE_UNSPECIFIED: Feature.ValueType  # 0
 """Never announced."""
 FEATURE_BUCKETS: Feature.ValueType  # 1
 """A query may be a Buckets matrix."""
+FEATURE_KEYS: Feature.ValueType  # 2
+"""A query may be a Keys matrix."""
 Global___Feature: _TypeAlias = Feature  # noqa: Y015
 
 class _Table:
@@ -136,16 +140,22 @@ class Dataset(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     MANIFEST_FIELD_NUMBER: _builtins.int
+    SUMMARY_FIELD_NUMBER: _builtins.int
     manifest: _builtins.bytes
     """The manifest as stored: a JSON object. The SHA-256 of these bytes is the dataset id."""
+    summary: _builtins.bytes
+    """What a client needs to do without the tables, or empty. A server that gives one answers
+    queries about the arrays that it describes.
+    """
     def __init__(
         self,
         *,
         manifest: _builtins.bytes = ...,
+        summary: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["manifest", b"manifest"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["manifest", b"manifest", "summary", b"summary"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -265,8 +275,14 @@ class Query(_message.Message):
     SPARSE_FIELD_NUMBER: _builtins.int
     SELECTION_FIELD_NUMBER: _builtins.int
     BUCKETS_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
+    ARRAY_FIELD_NUMBER: _builtins.int
     subpackets: _builtins.int
     """L: from 1 to 15 for a selection or buckets, from 1 to 65536 for a sparse matrix."""
+    array: _builtins.int
+    """What the query is about, and so what K and S are: 0 is the messages, and 16 the pages of names.
+    Level n of the tree above either has n more. Any but 0 needs the dataset's summary.
+    """
     @_builtins.property
     def sparse(self) -> Global___Sparse:
         """Any matrix."""
@@ -279,6 +295,10 @@ class Query(_message.Message):
     def buckets(self) -> Global___Buckets:
         """The same, with random groups of messages in place of columns. Needs FEATURE_BUCKETS."""
 
+    @_builtins.property
+    def keys(self) -> Global___Keys:
+        """A selection for L = 1, in a few hundred bytes. Needs FEATURE_KEYS."""
+
     def __init__(
         self,
         *,
@@ -286,12 +306,14 @@ class Query(_message.Message):
         sparse: Global___Sparse | None = ...,
         selection: Global___Selection | None = ...,
         buckets: Global___Buckets | None = ...,
+        keys: Global___Keys | None = ...,
+        array: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["buckets", b"buckets", "matrix", b"matrix", "selection", b"selection", "sparse", b"sparse"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["buckets", b"buckets", "keys", b"keys", "matrix", b"matrix", "selection", b"selection", "sparse", b"sparse"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["buckets", b"buckets", "matrix", b"matrix", "selection", b"selection", "sparse", b"sparse", "subpackets", b"subpackets"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["array", b"array", "buckets", b"buckets", "keys", b"keys", "matrix", b"matrix", "selection", b"selection", "sparse", b"sparse", "subpackets", b"subpackets"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_matrix: _TypeAlias = _typing.Literal["sparse", "selection", "buckets"]  # noqa: Y015
+    _WhichOneofReturnType_matrix: _TypeAlias = _typing.Literal["sparse", "selection", "buckets", "keys"]  # noqa: Y015
     _WhichOneofArgType_matrix: _TypeAlias = _typing.Literal["matrix", b"matrix"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_matrix) -> _WhichOneofReturnType_matrix | None: ...
 
@@ -392,6 +414,36 @@ class Buckets(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Buckets: _TypeAlias = Buckets  # noqa: Y015
+
+@_typing.final
+class Keys(_message.Message):
+    """A Selection whose digits are the running XOR of the bits of two keys of a point function."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BLOCK_LENGTH_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
+    END_FIELD_NUMBER: _builtins.int
+    block_length: _builtins.int
+    """D, the number of rows: from 1 to K."""
+    start: _builtins.bytes
+    """The key for the block's first message."""
+    end: _builtins.bytes
+    """The key for the message after its last."""
+    def __init__(
+        self,
+        *,
+        block_length: _builtins.int = ...,
+        start: _builtins.bytes = ...,
+        end: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["block_length", b"block_length", "end", b"end", "start", b"start"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Keys: _TypeAlias = Keys  # noqa: Y015
 
 @_typing.final
 class RetrieveResponse(_message.Message):

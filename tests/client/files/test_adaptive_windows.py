@@ -35,12 +35,13 @@ def relay(servers, enter, monkeypatch):
     monkeypatch.setattr(ladder, "_TOP_BYTES", 6400)
     relay = enter(Relay(servers.addresses[0]))
     relay.team = [relay.address, servers.addresses[1]]
+    monkeypatch.setenv("PCBR_DATASET", servers.id)  # whole tables, so that calls hold data alone
     return relay
 
 
 @pytest.fixture
-def client(relay, enter):
-    return enter(Client(relay.team, "compact", window="Adaptive"))
+def client(servers, relay, enter):
+    return enter(Client(relay.team, "compact", dataset=servers.id, window="Adaptive"))
 
 
 def settled(relay):
@@ -194,7 +195,9 @@ def test_the_tables_and_the_first_read_share_a_round_trip(shared, enter, tmp_pat
 
 def test_a_scattered_page_costs_its_block_and_little_more_on_the_wire(servers, enter):
     links = [enter(Link(address)) for address in servers.addresses]
-    file = enter(Client([link.address for link in links])).open("long", window="adaptive")
+    file = enter(Client([link.address for link in links], dataset=servers.id)).open(
+        "long", window="adaptive"
+    )
     file.read(1)
     before = sum(link.up.bytes + link.down.bytes for link in links)
     file.seek(200_000)

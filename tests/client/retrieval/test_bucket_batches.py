@@ -25,6 +25,7 @@ def wide(tmp_path_factory):
 
 @pytest.fixture
 def relays(wide, enter):
+    enter(Client(wide.addresses, dataset=wide.id)).read(0, 1)  # caches the tables
     return [enter(Relay(address)) for address in wide.addresses]
 
 

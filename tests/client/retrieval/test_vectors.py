@@ -12,6 +12,7 @@ from running import ROOT, Servers
 from pcbr.client import Client, FileInfo, ServerError, VerificationError
 from pcbr.core.errors import MalformedError
 from pcbr.core.formats.manifest import Manifest
+from pcbr.core.formats.summary import Summary
 from pcbr.v1 import pcbr_pb2 as pb
 
 TEXT = (ROOT / "proto/vectors.json").read_text()
@@ -85,6 +86,41 @@ def test_batches(real, case):
                 :10
             ]
         assert block.startswith(result) and len(block) - len(result) in (0, 4)
+
+
+@each("keys")
+def test_keys(case):
+    messages, shares = case["messages"], []
+    for side in case["servers"]:
+        shares.append(reference.unpack(bytes.fromhex(side["digits"]), 1, messages))
+        pair = [bytes.fromhex(side[point]) for point in ("start", "end")]
+        assert reference.key_digits(pair, messages) == shares[-1]
+    block = [m for m in range(messages) if shares[0][m] != shares[1][m]]
+    assert block == list(range(case["start"], case["start"] + case["count"]))
+
+
+def test_the_paged_dataset(tmp_path, enter):
+    paged = VECTORS["paged"]
+    for name in "manifest.json", "messages", "digests", "index":
+        (tmp_path / name).write_bytes(bytes.fromhex(paged[name.removesuffix(".json")]))
+    addresses = enter(Servers(tmp_path, 2)).addresses
+    client = enter(Client(addresses, dataset=paged["long_id"]))
+    for case in paged["look_ups"]:
+        (found,) = client.stat_many([case["name"]])
+        assert vars(found) == case["entry"] if "entry" in case else isinstance(found, Exception)
+    for number, content in paged["arrays"].items():
+        pages = 3
+        digits = bytes([(1 << pages) - 1])
+        query = {"subpackets": 1, "selection": {"block_length": pages, "digits": digits}}
+        request = pb.RetrieveRequest(
+            dataset_id=bytes.fromhex(paged["id"]), queries=[query | {"array": int(number)}]
+        )
+        assert ask(addresses[0], {"request": request.SerializeToString().hex()}) == content
+    for case in paged["bad_summaries"]:
+        with pytest.raises(MalformedError):
+            Summary.parse(
+                bytes.fromhex(case["summary"]), Manifest.parse(bytes.fromhex(paged["manifest"]))
+            )
 
 
 @each("bad_queries")

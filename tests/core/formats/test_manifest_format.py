@@ -6,7 +6,7 @@ from hashlib import sha256
 import pytest
 
 from pcbr.core.errors import MalformedError, UsageError
-from pcbr.core.formats.manifest import Manifest, Table, parse_dataset_id
+from pcbr.core.formats.manifest import Manifest, Pin, Table
 from pcbr.core.geometry import Geometry
 
 MANIFEST = Manifest.create(Geometry(10, 4), "ab" * 32, b"index")
@@ -70,10 +70,10 @@ def test_a_missing_or_bad_field_is_named(key):
 
 
 def test_a_typed_id_may_have_capitals_and_spaces_around_it():
-    assert parse_dataset_id(f" {'AB' * 32}\n") == "ab" * 32
+    assert Pin.parse(f" {'AB' * 32}\n") == Pin("ab" * 32)
 
 
 @pytest.mark.parametrize("text", ["", "a" * 63, "a" * 65, "g" * 64, None])
 def test_a_bad_id(text):
     with pytest.raises(UsageError, match="64 hexadecimal digits"):
-        parse_dataset_id(text)
+        Pin.parse(text)

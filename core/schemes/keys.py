@@ -1,0 +1,64 @@
+"""`keys`: a selection for two servers, from an upload that is logarithmic in K.
+
+A block's indicator is the running XOR of two single points, its start and its end. Each server gets
+a key of a point function for each, and the running XOR of their bits is its share of the indicator.
+Unlike the other schemes, it is private only against a server that cannot break AES.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcbr.core.digits import packed_bytes
+from pcbr.core.errors import UsageError
+from pcbr.core.query import KeyQuery, SelectionQuery, key_bytes
+from pcbr.core.schemes.point_function import expand_keys, make_keys
+from pcbr.core.schemes.randomness import Randomness
+from pcbr.core.schemes.scheme import Scheme, Step
+from pcbr.core.schemes.selection import add_up
+
+EXPANSION_COPIES = 16  # of the digits, which expanding one query holds at most
+
+
+def check_key_servers(servers: int) -> None:
+    if servers != 2:
+        raise UsageError(
+            f"the scheme keys is for two servers, not {servers}; give two, or use auto"
+        )
+
+
+@dataclass(frozen=True)
+class Keys(Scheme):
+    name = "keys"
+
+    def __post_init__(self) -> None:
+        check_key_servers(self.servers)
+
+    @property
+    def subpackets(self) -> int:
+        return 1
+
+    @property
+    def rows(self) -> int:
+        return self.block_length
+
+    @property
+    def upload_bytes(self) -> int:
+        return self.servers * 2 * key_bytes(self.messages)
+
+    def steps(self, start: int, randomness: Randomness) -> Iterator[Step]:
+        points = start, start + self.block_length
+        pairs = zip(*(make_keys(point, self.messages, randomness) for point in points), strict=True)
+        queries = [KeyQuery(self.block_length, pair) for pair in pairs]
+        yield Step(queries, range(self.block_length), add_up)
+
+
+def expand(query: KeyQuery, messages: int) -> SelectionQuery:
+    words = np.bitwise_xor(*expand_keys(query.keys, messages)).reshape(-1)
+    for shift in 1, 2, 4, 8, 16, 32:
+        words ^= words << np.uint64(shift)
+    words[1:] ^= -np.bitwise_xor.accumulate(words[:-1] >> np.uint64(63))
+    digits = words.view(np.uint8)[: packed_bytes(messages, 1)]
+    digits[-1] &= 0xFF >> -messages % 8
+    return SelectionQuery(1, query.rows, 0, query.rows, digits)

@@ -10,6 +10,7 @@ from pcbr.core.formats.index import Entry, Index, name_to_bytes, name_to_text
 from pcbr.core.text import printable
 
 SEVERAL: Final = -1
+_PRINTABLE_ASCII = bytes(range(32, 127))
 
 Match = Entry | Literal[-1] | None
 
@@ -75,4 +76,4 @@ def in_index(index: Index) -> Callable[[bytes, Kind], Match]:
 
 
 def _is_plain(name: bytes) -> bool:
-    return name.isascii() and name.decode().isprintable()
+    return not name.translate(None, _PRINTABLE_ASCII)

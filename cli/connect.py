@@ -32,6 +32,7 @@ def configure(parser: ArgumentParser) -> None:
         type=options.seconds,
         metavar="SECONDS",
     )
+    options.quiet(parser)
 
 
 def client(arguments: Namespace, **more: Any) -> Client:

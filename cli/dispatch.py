@@ -4,26 +4,27 @@ import argparse
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib import import_module
 from importlib.metadata import version
 from typing import NoReturn
 
 from pcbr.cli import display, endings
-from pcbr.core.errors import PcbrError, UsageError
+from pcbr.core.errors import PcbrError, UsageError, WithdrawnError
 
 # Each is a module with `configure(parser)` and `run(arguments)`, imported only when it is used.
 COMMANDS = {
     "demo": "watch two local servers hand over a range without learning which",
     "pack": "turn a file or a folder into a dataset, and print its id",
     "serve": "answer private queries about a dataset",
-    "get": "retrieve a file, a block or a byte range",
+    "get": "retrieve files, folders, blocks or a byte range",
     "ls": "list the dataset's files",
     "gateway": "serve the files over local HTTP, for unmodified programs",
     "info": "show what the servers hold",
     "verify": "check a dataset, and name its damaged messages",
     "bench": "measure how fast this machine answers",
     "plan": "compare what the schemes would cost",
+    "completion": "print a script that completes these commands in bash or zsh",
     "explain": "print the paper's query tables for a small case",
 }
 _BROKEN_PIPE = 141  # the status that a shell gives for SIGPIPE
@@ -36,7 +37,9 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}; see `{self.prog} --help`")
 
 
-def _run(words: Sequence[str]) -> None:
+def build_parser(wanted: Collection[str]) -> tuple[argparse.ArgumentParser, list[_Parser]]:
+    """The parser, and its parts for the wanted commands. Only those get their options."""
+    parts = []
     parser = _Parser(
         prog="pcbr",
         description="Read any range of a replicated dataset so that no single server learns which.",
@@ -46,11 +49,23 @@ def _run(words: Sequence[str]) -> None:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        if name in words[:1]:
+        if name in wanted:
             module = import_module(f"pcbr.cli.commands.{name}")
             module.configure(command)
             command.set_defaults(run=module.run)
-    arguments = parser.parse_args(words or ["--help"])
+            parts.append(command)
+    return parser, parts
+
+
+def _run(words: Sequence[str]) -> None:
+    parser, parts = build_parser(words[:1])
+    # Names may stand on both sides of an option, which only a command's own parser allows.
+    arguments = (
+        parts[0].parse_intermixed_args(words[1:])
+        if words[:1] == ["get"] and "--" not in words
+        else parser.parse_args(words or ["--help"])
+    )
+    display.quiet = getattr(arguments, "quiet", False)
     if words[0] not in _ENDING_AT_ONCE:
         endings.by_unwinding()
     try:
@@ -64,17 +79,20 @@ def dispatch() -> int:
     display.set_up()
     try:
         _run(sys.argv[1:])
+    except WithdrawnError as error:
+        display.fail(error.advising("run the command again"))
+        return 1
     except PcbrError as error:
-        display.say(f"pcbr: {error}")
+        display.fail(str(error))
         return 2 if isinstance(error, UsageError) else 1
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
     except OSError as error:
-        display.say(f"pcbr: {error.filename or 'input or output failed'}: {error.strerror}")
+        display.fail(f"{error.filename or 'input or output failed'}: {error.strerror}")
         return 1
     except MemoryError:
-        display.say("pcbr: out of memory; free some, or ask for less")
+        display.fail("out of memory; free some, or ask for less")
         return 1
     except KeyboardInterrupt:
         return 128 + signal.SIGINT

@@ -11,6 +11,8 @@ from tqdm import tqdm
 
 from pcbr.core.text import Address, printable
 
+quiet = False  # then only warnings and errors are shown
+
 
 class _Formatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
@@ -37,6 +39,19 @@ def listening(address: Address) -> None:
 
 
 def say(text: str) -> None:
+    if not quiet:
+        _write(text)
+
+
+def warn(text: str) -> None:
+    _write(f"warning: {text}")
+
+
+def fail(text: str) -> None:
+    _write(f"pcbr: {text}")
+
+
+def _write(text: str) -> None:
     tqdm.write(printable(text), file=sys.stderr)  # above a progress bar, if one is showing
 
 
@@ -69,5 +84,5 @@ def progress_bar(label: str, total: int | None = None) -> "tqdm[NoReturn]":
         unit_scale=True,
         unit_divisor=1024,
         leave=False,
-        disable=None,
+        disable=quiet or None,
     )

@@ -71,7 +71,12 @@ def one_of(names: Sequence[str]) -> dict[str, Any]:
             raise ArgumentTypeError(f"{text!r} is not one of {', '.join(names)}")
         return text.strip().lower()
 
+    vars(convert)["names"] = names  # for completion
     return {"type": convert, "metavar": "|".join(names)}
+
+
+def quiet(parser: ArgumentParser) -> None:
+    parser.add_argument("-q", "--quiet", action="store_true", help="show only warnings and errors")
 
 
 def setting(parser: ArgumentParser, flag: str, help: str, **details: Any) -> None:

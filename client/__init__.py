@@ -3,6 +3,7 @@
 The names in `__all__` are pcbr's whole public Python API.
 """
 
+from pcbr.client.asynchronous import AsyncClient
 from pcbr.client.client import Client, DatasetInfo
 from pcbr.client.files.windows import Windows
 from pcbr.client.network.servers import Server
@@ -18,6 +19,7 @@ from pcbr.core.errors import (
 from pcbr.core.formats.index import FileInfo, FolderInfo
 
 __all__ = [
+    "AsyncClient",
     "Client",
     "DatasetError",
     "DatasetInfo",

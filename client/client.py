@@ -5,17 +5,24 @@ from array import array
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from math import inf
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 from pcbr.client.files.download import read_span, write_spans
-from pcbr.client.files.file import File
+from pcbr.client.files.file import File, check_mode
+from pcbr.client.files.gather import gather
 from pcbr.client.files.ladder import parse_window
-from pcbr.client.files.names import Name, Names
-from pcbr.client.files.output import Destination, inside_folder, open_output
+from pcbr.client.files.names import Name, Names, last_part, or_raise
+from pcbr.client.files.output import (
+    Destination,
+    inside_folder,
+    local_folder,
+    may_be_a_folder,
+    open_output,
+)
 from pcbr.client.files.windows import Windows
 from pcbr.client.network.roster import Roster
 from pcbr.client.network.servers import Server, StrPath
-from pcbr.client.retrieval.traffic import Meter, Traffic
+from pcbr.client.retrieval.traffic import Meter, Progress, Traffic
 from pcbr.client.retrieval.version import Version
 from pcbr.client.settings import resolve
 from pcbr.core.errors import UsageError
@@ -24,8 +31,6 @@ from pcbr.core.formats.manifest import Pin
 from pcbr.core.geometry import Span, whole_number
 from pcbr.core.schemes.choice import check_scheme_name
 from pcbr.core.schemes.keys import check_key_servers
-
-_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,8 @@ class DatasetInfo:
 class Client:
     """Private reads from 2 to 16 servers that hold one dataset and do not share their queries.
 
-    Every byte returned has been checked against the dataset id. Safe to share between threads.
+    Every byte returned has been checked, against `dataset` if it is given, and else against what
+    all servers report. Safe to share between threads.
 
     Args:
         servers: each as `HOST:PORT`, or as a `Server` for TLS.
@@ -75,6 +81,9 @@ class Client:
         # Dropping a server would weaken what `shares` promises about collusion.
         self._roster = Roster(listed, len(listed) if scheme == "shares" else 2, insecure, timeout)
         self._is_snapshot = False
+        self._settings: dict[str, Any]
+        self._settings = {"servers": listed, "scheme": scheme, "dataset": dataset, "window": window}
+        self._settings |= {"insecure": insecure, "timeout": timeout}
         try:
             self.refresh()
         except BaseException:
@@ -108,6 +117,11 @@ class Client:
     def long_id(self) -> str:
         """The id with its summary's hash. Under a short pin it is worked out from the tables."""
         return self._version.long_id()
+
+    @property
+    def has_index(self) -> bool:
+        """Whether a listing would show the servers nothing more, and names are found locally."""
+        return self._version.tables.is_whole("index")
 
     @property
     def servers(self) -> list[str]:
@@ -157,7 +171,7 @@ class Client:
 
     def stat(self, name: Name) -> FileInfo | FolderInfo:
         """The file or the folder of that name."""
-        return _or_raise(self._names.find([name])[0])
+        return or_raise(self._names.find([name])[0])
 
     def stat_many(self, names: Iterable[Name]) -> list[FileInfo | FolderInfo | UsageError]:
         """`stat` for each name, as one batch. What it would raise stands in that name's place."""
@@ -174,15 +188,15 @@ class Client:
         A name that is no file costs the same, and only then fails.
         """
         names = self._names
-        found, span = names.target(name, size_class)
+        ((found, span),) = names.targets([name], size_class, folders=False)
         data = read_span(names.version, span)
-        _or_raise(found)
+        or_raise(found)
         return data
 
     def download(
         self,
         to: Destination,
-        name: Name | None = None,
+        name: Name | list[Name] | tuple[Name, ...] | None = None,
         *,
         size_class: bool = False,
         offset: int | None = None,
@@ -190,55 +204,79 @@ class Client:
         starts: Iterable[int] | None = None,
         count: int | None = None,
         progress: Callable[[int, int], object] | None = None,
-        found: Callable[[FileInfo | None], object] | None = None,
+        found: Callable[[FileInfo | FolderInfo | None], object] | None = None,
         close: bool = False,
     ) -> int:
-        """Write a file, a range or blocks of any size in bounded memory, and return the size.
+        """Write files, a range or blocks of any size in bounded memory, and return the size.
 
         Args:
             to: a binary stream, or a path, which appears whole or not at all. With `name` it may
                 be a folder, and the file gets the last part of its name there.
-            name: a file, as for `read_file`. Or give `offset` and `length` as for `read`, or
-                `starts` and `count` as for `retrieve_many`.
+            name: a file, as for `read_file`, or a range of it by `offset` and `length`. A folder,
+                or a list of files and folders, is recreated under `to`. Without a name, give
+                `offset` and `length` as for `read`, or `starts` and `count` as for `retrieve_many`.
             progress: called with the bytes of the blocks that have arrived, and their total.
-            found: called with the file, or None if there is none, before the retrieval.
+            found: called with what each name stands for, or None, before the retrieval.
             close: close the client before writing, so that its last act shows nothing of the size.
         """
-        names = self._names
-        version, given = names.version, [each is not None for each in (name, offset, starts)]
-        if sum(given) != 1 or given[1:] != [length is not None, count is not None]:
-            raise UsageError("give a name, or an offset and a length, or starts and a count")
+        names, several = self._names, isinstance(name, list | tuple)
+        version, hang_up = names.version, self.close if close and not self._is_snapshot else None
+        ranged, blocks = (offset, length) != (None, None), (starts is not None, count is not None)
+        if not (
+            (name is not None and not any(blocks) and not (ranged and several))
+            or (name is None and not any(blocks) and None not in (offset, length))
+            or (name is None and all(blocks) and not ranged)
+        ) or (size_class and (name is None or length is not None)):
+            raise UsageError(
+                "give names, one name and a range of it, an offset and a length, or starts and a "
+                "count; a size class goes with names and no length"
+            )
         spans: Iterable[Span]
         match: object = None
-        if name is not None:
-            match, span = names.target(name, size_class)
-            file = match if isinstance(match, FileInfo) else None
-            to, spans, total = inside_folder(to, file.name if file else "absent"), [span], 1
-            if found:
-                found(file)
-        elif starts is not None:
-            checked = array("Q", (span.start for span in _blocks(version, starts, count or 0)))
-            spans, total = _blocks(version, checked, count or 0), len(checked)
-        else:
-            spans, total = [version.geometry.byte_range(offset or 0, length or 0)], 1
-        hang_up = self.close if close and not self._is_snapshot else None
         try:
+            if name is not None:
+                if isinstance(name, list | tuple):
+                    local_folder(to)
+                    targets = names.targets(name, size_class, folders=True)
+                elif ranged:
+                    targets = [names.part(name, offset or 0, length, size_class)]
+                else:
+                    targets = names.targets([name], size_class, folders=may_be_a_folder(to))
+                gathered = several or isinstance(targets[0].found, FolderInfo)
+                if not gathered:
+                    to, match = _place(to, targets[0].found, name)
+                if found:
+                    for entry, _ in targets:
+                        found(None if isinstance(entry, UsageError) else entry)
+                if gathered:
+                    return gather(version, targets, to, progress, hang_up)
+                spans, total, block_length = [targets[0].span], 1, targets[0].span.block_length
+            elif starts is not None and count is not None:
+                checked = array("Q", (span.start for span in _blocks(version, starts, count)))
+                spans, total, block_length = _blocks(version, checked, count), len(checked), count
+            else:
+                span = version.geometry.byte_range(offset or 0, length or 0)
+                spans, total, block_length = [span], 1, span.block_length
+            watched = Progress(progress, total * block_length * version.geometry.message_bytes)
             with open_output(to) as output:
-                written = write_spans(version, spans, total, output, progress, hang_up)
-                _or_raise(match)
+                written = write_spans(version, spans, total, output, watched, hang_up)
+                or_raise(match)
                 return written
         finally:
             if close:
                 self.close()
 
-    def open(self, name: Name, *, window: int | str | None = None) -> io.BufferedReader:
+    def open(
+        self, name: Name, mode: str = "rb", *, window: int | str | None = None
+    ) -> io.BufferedReader:
         """A seekable binary file that fetches `window` bytes at a time, whatever is read.
 
         The servers learn how many windows are fetched, and when. With "adaptive", a scattered read
         fetches little and a run of reads more and more, so they also learn the lengths of runs.
         """
+        check_mode(mode)
         held = self.snapshot()
-        return File(held.windows(window), _or_raise(held._names.file(name)))
+        return File(held.windows(window), or_raise(held._names.file(name)))
 
     def windows(self, window: int | str | None = None) -> Windows:
         """What `open` reads through, for a program that serves ranges of many files."""
@@ -260,6 +298,15 @@ class Client:
         if not self._is_snapshot:
             self._roster.close()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The arguments of a client with its own connections, pinned to this version."""
+        version = self._version
+        pin = version.summary.long_id if version.summary else version.manifest.id
+        return self._settings | {"dataset": self._settings["dataset"] or pin}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Client.__init__(self, **state)
+
     def __enter__(self) -> Self:
         return self
 
@@ -267,10 +314,13 @@ class Client:
         self.close()
 
 
-def _or_raise(found: _T | UsageError) -> _T:
-    if isinstance(found, UsageError):
-        raise found
-    return found
+def _place(to: Destination, found: object, name: Any) -> tuple[Destination, object]:
+    """Whether this fails before the retrieval must not depend on what was found."""
+    typed = inside_folder(to, last_part(name) or "absent")
+    try:
+        return inside_folder(to, found.name) if isinstance(found, FileInfo) else typed, found
+    except UsageError as error:
+        return typed, error
 
 
 def _blocks(version: Version, starts: Iterable[int], count: int) -> Iterator[Span]:

@@ -4,14 +4,43 @@ import errno
 import os
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from typing import Any, NoReturn, cast
+from glob import has_magic
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
-from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
+from fsspec.spec import AbstractBufferedFile, AbstractFileSystem, make_instance
 
-from pcbr.client import Client, FileInfo, FolderInfo, Server, UsageError, Windows
+from pcbr.client import Client, FileInfo, FolderInfo, PcbrError, Server, UsageError, Windows
+from pcbr.client.combiner import Combiner
 from pcbr.core.formats.manifest import file_tag
 
-_Bounds = int | list[int | None] | None
+_OF_FILES = {
+    "cache_type",
+    "cache_options",
+    "block_size",
+    "default_cache_type",
+    "default_block_size",
+}
+# What fsspec's callers pass to any filesystem. Other names are refused: a misspelt `dataset` would
+# drop a check in silence.
+_WITHOUT_EFFECT = {"use_listings_cache", "listings_expiry_time", "max_paths", "auto_mkdir"}
+_WITHOUT_EFFECT |= {"asynchronous", "loop", "batch_size", "default_fill_cache"}
+
+_Bounds = int | Iterable[int | None] | None
+_Range = tuple[str, slice]
+_T = TypeVar("_T")
+
+
+class _View(NamedTuple):
+    """One version of the dataset."""
+
+    client: Client
+    windows: Windows
+
+
+def _or_raise(result: _T | Exception) -> _T:
+    if isinstance(result, Exception):
+        raise result
+    return result
 
 
 class _ReadOnlyError(PermissionError, UsageError):
@@ -54,11 +83,32 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        if unknown := options.keys() - {"use_listings_cache", "listings_expiry_time", "max_paths"}:
+        if unknown := options.keys() - _OF_FILES - _WITHOUT_EFFECT:
             raise UsageError(f"pcbr:// has no option {min(unknown)!r}; see docs/files.md")
+        self._for_files = {
+            key.removeprefix("default_"): options[key] for key in _OF_FILES & {*options}
+        }
         given = {"scheme": scheme, "dataset": dataset, "insecure": insecure, "timeout": timeout}
-        self._client = Client.from_config(config, environment=True, servers=servers, **given)
-        self._windows = self._client.windows(window)
+        client = Client.from_config(
+            config, environment=True, servers=servers, window=window, **given
+        )
+        self._view = _View(client, client.windows())
+        self._combiner = Combiner[_Range, bytes | Exception]()
+
+    def refresh(self) -> None:
+        """Move to the newest version that the servers share. Open files keep the one they have."""
+        (client := self._view.client.snapshot()).refresh()
+        self._view = _View(client, client.windows())
+
+    def __reduce__(self) -> Any:
+        return self._reduced(self._view)
+
+    def _reduced(self, view: "_View") -> Any:
+        return make_instance, (type(self), (), view.client.__getstate__() | self._for_files)
+
+    @property
+    def _client(self) -> Client:
+        return self._view.client
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
@@ -68,12 +118,32 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _find(self, path: str) -> FileInfo | FolderInfo:
         return self._client.stat(self._strip_protocol(path))
 
-    def _files(self, paths: list[str]) -> list[FileInfo | UsageError]:
+    def _files(self, client: Client, paths: list[str]) -> list[FileInfo | UsageError]:
         return [
             _FolderError(errno.EISDIR, "it is a folder", found.name)
             if isinstance(found, FolderInfo)
             else found
-            for found in self._client.stat_many(map(self._strip_protocol, paths))
+            for found in client.stat_many(map(self._strip_protocol, paths))
+        ]
+
+    def _kind(self, path: str) -> type:
+        """fsspec's own tests of a path would take a server that is down for a missing file."""
+        return type(self._client.stat_many([self._strip_protocol(path)])[0])
+
+    def exists(self, path: str, **options: Any) -> bool:
+        return self._kind(path) in (FileInfo, FolderInfo)
+
+    def isfile(self, path: str) -> bool:
+        return self._kind(path) is FileInfo
+
+    def isdir(self, path: str) -> bool:
+        return self._kind(path) is FolderInfo
+
+    def sizes(self, paths: list[str]) -> list[int]:
+        found = self._client.stat_many(map(self._strip_protocol, paths))
+        return [
+            _or_raise(each) if isinstance(each, Exception) else _entry(each)["size"]
+            for each in found
         ]
 
     def info(self, path: str, **options: Any) -> dict[str, Any]:
@@ -101,7 +171,22 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def cat_file(
         self, path: str, start: int | None = None, end: int | None = None, **options: Any
     ) -> bytes:
-        return cast(bytes, self.cat_ranges([path], [start], [end], on_error="raise")[0])
+        """zarr and Dask read their chunks from a pool of threads, and those go out together."""
+        return _or_raise(self._combiner.call(self._read, (path, slice(start, end))))
+
+    def cat(
+        self, path: Any, recursive: bool = False, on_error: str = "raise", **options: Any
+    ) -> Any:
+        plain = isinstance(path, str) and not has_magic(path) and not recursive
+        if plain:  # fsspec's own would first ask whether it exists
+            return self.cat_file(path, **options)
+        paths = self.expand_path(path, recursive=recursive)
+        results = self.cat_ranges(paths, options.get("start"), options.get("end"))
+        return {
+            name: _or_raise(result) if on_error == "raise" else result
+            for name, result in zip(paths, results, strict=True)
+            if on_error != "omit" or not isinstance(result, Exception)
+        }
 
     def cat_ranges(
         self,
@@ -115,29 +200,38 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if not isinstance(paths, list):
             raise TypeError("paths must be a list")
         bounds = (
-            each if isinstance(each, list) else [each] * len(paths) for each in (starts, ends)
+            each if isinstance(each, Iterable) else [each] * len(paths) for each in (starts, ends)
         )
-        parts = [slice(start, end) for _, start, end in zip(paths, *bounds, strict=True)]
-        files = self._files(paths)
-        # An empty file stands in for what is none, or the servers could tell.
-        read = self._windows.read_many(
-            (file if isinstance(file, FileInfo) else FileInfo(path, 0, 0), part)
-            for path, file, part in zip(paths, files, parts, strict=True)
+        results = self._read(
+            [(path, slice(*ends)) for path, *ends in zip(paths, *bounds, strict=True)]
         )
-        results = [
+        return results if on_error == "return" else [_or_raise(result) for result in results]
+
+    def _read(self, ranges: list[_Range]) -> list[bytes | Exception]:
+        """An empty file stands in for what is none, or the servers could tell."""
+        client, windows = self._view
+        try:
+            files = self._files(client, [path for path, _ in ranges])
+            read = windows.read_many(
+                (file if isinstance(file, FileInfo) else FileInfo(path, 0, 0), part)
+                for (path, part), file in zip(ranges, files, strict=True)
+            )
+        except PcbrError as error:
+            return [error] * len(ranges)
+        return [
             f if isinstance(f, Exception) else data for f, data in zip(files, read, strict=True)
         ]
-        for result in results if on_error != "return" else []:
-            if isinstance(result, Exception):
-                raise result
-        return list(results)
 
     def _open(self, path: str, mode: str = "rb", **options: Any) -> "_File":
         if mode != "rb":
             _read_only()
-        if isinstance(file := self._files([path])[0], Exception):
-            raise file
-        return _File(self, self._windows, file, options)
+        view, given = (
+            self._view,
+            {key: value for key, value in options.items() if value is not None},
+        )
+        return _File(
+            self, view, _or_raise(self._files(view.client, [path])[0]), self._for_files | given
+        )
 
     mkdir = makedirs = rmdir = rm_file = _rm = cp_file = _read_only
 
@@ -150,12 +244,15 @@ class _File(AbstractBufferedFile):  # type: ignore[misc]
     """The windows are its cache, so by default fsspec adds none of its own."""
 
     def __init__(
-        self, filesystem: PcbrFileSystem, windows: Windows, file: FileInfo, options: dict[str, Any]
+        self, filesystem: PcbrFileSystem, view: _View, file: FileInfo, options: dict[str, Any]
     ) -> None:
-        self._windows, self._file = windows, file
-        defaults = {"cache_type": "none", "block_size": windows.sizes[0], "size": file.size}
-        given = {key: value for key, value in options.items() if value is not None}
-        super().__init__(filesystem, file.name, "rb", **defaults | given)
+        self._view, self._windows, self._file, self._options = view, view.windows, file, options
+        defaults = {"cache_type": "none", "block_size": view.windows.sizes[0], "size": file.size}
+        super().__init__(filesystem, file.name, "rb", **defaults | options)
+
+    def __reduce__(self) -> Any:
+        """With the version that it was opened on, even if its filesystem has moved on."""
+        return _reopen, (self.fs._reduced(self._view), self._file, self._options, self.loc)
 
     def _fetch_range(self, start: int, end: int) -> bytes:
         return self._windows.read(self._file, start, end)
@@ -173,3 +270,9 @@ class _File(AbstractBufferedFile):  # type: ignore[misc]
 
     def readuntil(self, char: bytes = b"\n", blocks: int | None = None) -> Any:
         return super().readuntil(char, blocks or 1024)
+
+
+def _reopen(reduced: Any, file: FileInfo, options: dict[str, Any], position: int) -> _File:
+    filesystem = reduced[0](*reduced[1])
+    (opened := _File(filesystem, filesystem._view, file, options)).seek(position)
+    return opened

@@ -17,6 +17,16 @@ class DatasetError(PcbrError):
     """A dataset cannot be written, is damaged, or is not the same on all servers."""
 
 
+class WithdrawnError(DatasetError):
+    """The servers have moved on from a client's version. Each front end has its own remedy."""
+
+    def __str__(self) -> str:
+        return self.advising("call refresh()")
+
+    def advising(self, remedy: str) -> str:
+        return f"{self.args[0]}; {remedy} to use the new one, or change the id if it is pinned"
+
+
 class ServerError(PcbrError):
     """A server is down, refuses, stalls or breaks the protocol. `server` is its address."""
 

@@ -41,9 +41,11 @@ class Draft:
         self.file.flush()
         os.fsync(self.file.fileno())
 
-    def publish(self, path: Path) -> None:
+    def publish(self, path: Path, durable: bool = True) -> None:
         """Make the file durable, then put it at `path` in one step."""
-        self.sync()
+        self.file.flush()
+        if durable:
+            self.sync()
         if not self._named:
             descriptors = os.open("/proc/self/fd", os.O_RDONLY)
             try:

@@ -1,5 +1,6 @@
 """pcbr info"""
 
+import json
 from argparse import ArgumentParser, Namespace
 
 from pcbr.cli import connect, display
@@ -7,19 +8,24 @@ from pcbr.core.text import format_size
 
 
 def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
     connect.configure(parser)
 
 
 def run(arguments: Namespace) -> None:
     with connect.client(arguments) as client:
-        info = client.info
-        rows = [
-            ("dataset", info.id),
-            ("size", f"{info.data_bytes} ({format_size(info.data_bytes)})"),
-            ("messages", str(info.messages)),
-            ("message size", f"{info.message_bytes} ({format_size(info.message_bytes)})"),
-            ("files", str(sum(client.size_classes().values()))),
-            *(("server", address) for address in client.servers),
-            ("long id", client.long_id()),
-        ]
+        info, long_id, files = client.info, client.long_id(), sum(client.size_classes().values())
+    if arguments.json:
+        more = {"files": files, "servers": client.servers, "long_id": long_id}
+        print(json.dumps(vars(info) | more, indent=2))
+        return
+    rows = [
+        ("dataset", info.id),
+        ("size", f"{info.data_bytes} ({format_size(info.data_bytes)})"),
+        ("messages", str(info.messages)),
+        ("message size", f"{info.message_bytes} ({format_size(info.message_bytes)})"),
+        ("files", str(files)),
+        *(("server", address) for address in client.servers),
+        ("long id", long_id),
+    ]
     print(display.table(rows))

@@ -22,6 +22,7 @@ def configure(parser: ArgumentParser) -> None:
         help="default: 4KiB to 1MiB, the least that makes at most 65,536 messages",
     )
     add("--force", action="store_true", help="replace the dataset that is already there")
+    options.quiet(parser)
 
 
 def run(arguments: Namespace) -> None:

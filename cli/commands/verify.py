@@ -18,6 +18,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--dataset", type=options.typed(Pin.parse), metavar="ID", help="the id it must have"
     )
+    options.quiet(parser)
 
 
 def run(arguments: Namespace) -> None:

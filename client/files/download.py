@@ -13,6 +13,8 @@ from pcbr.client.retrieval.version import Version
 from pcbr.core.geometry import Span
 from pcbr.core.schemes.choice import BATCH_BYTES
 
+Callback = Callable[[int, int], object] | None
+
 _FILLER = bytes(1 << 20)
 
 
@@ -29,7 +31,7 @@ def write_spans(
     spans: Iterable[Span],
     count: int,
     output: Output,
-    callback: Callable[[int, int], object] | None,
+    progress: Progress,
     hang_up: Callable[[], object] | None,
 ) -> int:
     """Write `count` spans of one block length.
@@ -41,7 +43,7 @@ def write_spans(
     if not (first := next(remaining, None)):
         return 0
     total = count * first.block_length * version.geometry.message_bytes
-    progress, spans, written = Progress(callback, total), chain([first], remaining), 0
+    spans, written = chain([first], remaining), 0
     blocks: Iterable[Iterable[memoryview]]
     if total // count <= BATCH_BYTES:
         blocks = ([memoryview(block)] for block in version.fetch_many(spans, progress))
@@ -58,7 +60,7 @@ def write_spans(
             output.file.write(_FILLER[: total - position])
         output.file.flush()
         os.fsync(output.file.fileno())
-        output.file.truncate(written)
+        output.file.truncate(output.file.tell() - (total - written))
     return written
 
 

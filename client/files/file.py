@@ -19,6 +19,18 @@ class _SeekError(OSError, UsageError):
     """An OSError, as from a local file: zipfile, for one, relies on that."""
 
 
+def check_mode(mode: str) -> None:
+    if mode not in ("rb", "br"):
+        raise UsageError(f"the mode must be 'rb', not {mode!r}; for text, use io.TextIOWrapper")
+
+
+def position_after_seek(position: int, size: int, offset: int, whence: int) -> int:
+    bases = {io.SEEK_SET: 0, io.SEEK_CUR: position, io.SEEK_END: size}
+    if whence not in bases or bases[whence] + offset < 0:
+        raise _SeekError(errno.EINVAL, "cannot seek before the start of a file")
+    return bases[whence] + offset
+
+
 class File(io.BufferedReader):
     """The buffer serves lines and short reads.
 
@@ -64,10 +76,7 @@ class _RawFile(io.RawIOBase):
         return self._position
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        bases = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._file.size}
-        if whence not in bases or bases[whence] + offset < 0:
-            raise _SeekError(errno.EINVAL, "cannot seek before the start of a file")
-        self._position = bases[whence] + offset
+        self._position = position_after_seek(self._position, self._file.size, offset, whence)
         return self._position
 
     def room(self, position: int) -> int:

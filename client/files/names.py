@@ -1,40 +1,49 @@
 """Finding files by the names that a person typed, and hiding which they are, if any."""
 
+import hmac
 import os
 import secrets
 from bisect import bisect_right
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from hashlib import sha256
 from itertools import accumulate
 from pathlib import PurePath
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+from pcbr.client.files.suggestions import MissingError, shown
 from pcbr.client.retrieval.version import Version
 from pcbr.core.errors import NoSuchFileError, UsageError
 from pcbr.core.formats import directory, spelling
 from pcbr.core.formats.index import Entry, FileInfo, FolderInfo, name_to_bytes, name_to_text
 from pcbr.core.formats.spelling import SEVERAL, Kind, Match
-from pcbr.core.formats.summary import count_by_power, size_power
+from pcbr.core.formats.summary import count_by_power, folder_disguise, size_power
 from pcbr.core.formats.tree import NAMES
 from pcbr.core.geometry import Span
-from pcbr.core.text import printable
 
 Name = str | bytes | os.PathLike[str]
+_T = TypeVar("_T")
 
 
 class Target(NamedTuple):
-    """A file and its block, or else why there is none, and a block to retrieve all the same."""
+    """What a name stands for and its block, or else why not, and a block to retrieve even so."""
 
-    found: FileInfo | UsageError
+    found: Entry | UsageError
     span: Span
+
+
+def or_raise(found: _T | UsageError) -> _T:
+    if isinstance(found, UsageError):
+        raise found
+    return found
 
 
 class Names:
     """The files and folders of one version of a dataset."""
 
     def __init__(self, version: Version) -> None:
-        self.version = version
+        self.version, self._secret = version, secrets.token_bytes(32)
 
     def find(self, names: Iterable[Name]) -> list[Entry | UsageError]:
         """In one round trip, or none once the index is here. Repeats keep their place."""
@@ -58,32 +67,60 @@ class Names:
 
     def _explained(self, name: bytes, match: Match) -> Entry | UsageError:
         if match == SEVERAL:
-            return UsageError(f"several files look like {_shown(name)}; give its exact bytes")
-        return match if isinstance(match, FileInfo | FolderInfo) else _missing("file", name)
+            return UsageError(f"several files look like {shown(name)}; give its exact bytes")
+        return match if isinstance(match, FileInfo | FolderInfo) else self._missing("file", name)
+
+    def _missing(self, kind: str, name: bytes) -> NoSuchFileError:
+        tables = self.version.tables
+        return MissingError(kind, name, tables.index if "index" in vars(tables) else None)
 
     def file(self, name: Name) -> FileInfo | UsageError:
         (found,) = self.find([name])
-        return _missing("file", _as_bytes(name)) if isinstance(found, FolderInfo) else found
+        return _is_a_folder(found) if isinstance(found, FolderInfo) else found
 
     def folder(self, name: Name) -> bytes:
         """Its name as the index has it."""
         stored = _as_bytes(name).removesuffix(b"/")
         if not self.version.tables.index.below(stored):
-            raise _missing("folder", stored)
+            raise self._missing("folder", stored)
         return stored
 
-    def target(self, name: Name, size_class: bool) -> Target:
-        """As long as the largest file, or as the next power of two if that is shorter.
+    def targets(self, names: Sequence[Name], size_class: bool, folders: bool) -> list[Target]:
+        """A file is as long as the largest, or as the next power of two if that is shorter.
 
-        A name that is no file takes the class of a file drawn at random.
+        A folder's names need the index, which a slash asks for, but no look-up's result. What
+        cannot be had takes the class of a file drawn at random, the same one each time.
         """
-        (largest, counts), found = self._sizes, self.file(name)
-        ends = list(accumulate(counts))
-        drawn = bisect_right(ends, secrets.randbelow(ends[-1]))
-        file = found if isinstance(found, FileInfo) else FileInfo("", 0, 0)
-        power = size_power(file.size) if file is found else drawn
-        disguise = min(largest, 1 << power) if size_class else largest
-        return Target(found, self.version.geometry.byte_range(file.offset, file.size, disguise))
+        tables, (largest, counts) = self.version.tables, self._sizes
+        if folders and any(_as_bytes(name)[-1:] in (b"/", b"") for name in names):
+            tables.request("index")
+        ends, targets = list(accumulate(counts)), []
+        for name, found in zip(names, self.find(names), strict=True):
+            if isinstance(found, FolderInfo) and not (folders and tables.is_whole("index")):
+                found = _is_a_folder(found)
+            lot = hmac.digest(self._secret, spelling.candidates(_as_bytes(name))[1], "sha256")
+            drawn = bisect_right(ends, int.from_bytes(lot) % ends[-1])
+            entry = FileInfo("", 0, 0) if isinstance(found, UsageError) else found
+            power = size_power(entry.size) if entry is found else drawn
+            disguise = min(largest, 1 << power) if size_class else largest
+            if isinstance(entry, FolderInfo):
+                disguise = folder_disguise(entry.size, largest)
+            span = self.version.geometry.byte_range(entry.offset, entry.size, disguise)
+            targets.append(Target(found, span))
+        return targets
+
+    def part(self, name: Name, offset: int, length: int | None, size_class: bool) -> Target:
+        """A range of a file, as long as it was asked for, even past the file's end."""
+        geometry = self.version.geometry
+        geometry.byte_range(offset, length or 0)  # which refuses a bad one before any call
+        ((found, whole),) = self.targets([name], size_class, folders=False)
+        first, size = (0, 0) if isinstance(found, UsageError) else (found.offset, found.size)
+        skipped = min(offset, size)
+        if length is None:
+            return Target(found, replace(whole, keep=whole.keep[skipped:]))
+        return Target(
+            found, geometry.byte_range(first + skipped, min(length, size - skipped), length)
+        )
 
     @cached_property
     def _sizes(self) -> tuple[int, list[int]]:
@@ -104,15 +141,19 @@ class Names:
         return dict(classes.values())
 
 
+def last_part(name: Name) -> str:
+    return name_to_text(_as_bytes(name).rpartition(b"/")[2])
+
+
 def _as_bytes(name: Name) -> bytes:
     path = name.as_posix() if isinstance(name, PurePath) else os.fspath(name)
     stored = path if isinstance(path, bytes) else name_to_bytes(path)
-    return stored.removeprefix(b"./").removeprefix(b"/")
+    return b"" if stored == b"." else stored.removeprefix(b"./").removeprefix(b"/")
 
 
-def _shown(name: bytes) -> str:
-    return f"'{printable(name_to_text(name))}'"
-
-
-def _missing(kind: str, name: bytes) -> NoSuchFileError:
-    return NoSuchFileError(f"the dataset has no {kind} {_shown(name)}; `pcbr ls` lists them")
+def _is_a_folder(folder: FolderInfo) -> NoSuchFileError:
+    name = name_to_bytes(folder.name)
+    return NoSuchFileError(
+        f"{shown(name)} is a folder; to get all of it, write {shown(name + b'/')} and give "
+        "a folder with -o"
+    )

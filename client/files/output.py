@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PureWindowsPath
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, TypeGuard
 
 from pcbr.client.network.servers import StrPath
 from pcbr.core.errors import UsageError
@@ -21,13 +21,33 @@ class Output(NamedTuple):
     scratch: Path | None  # a folder with room for a large block; None is the system's own
 
 
+def may_be_a_folder(to: Destination) -> TypeGuard[StrPath]:
+    if not isinstance(to, str | os.PathLike):
+        return False
+    return os.path.isdir(path := os.path.expanduser(to)) or not os.path.exists(path)
+
+
+def local_folder(to: Destination) -> Path:
+    if not may_be_a_folder(to):
+        raise UsageError("several files or a folder need a folder to go to; give one with -o")
+    return Path(os.path.expanduser(to)).absolute()
+
+
 def inside_folder(to: Destination, name: str) -> Destination:
     """If `to` is a folder, the place in it for the last part of a dataset's `name`."""
     if not isinstance(to, str | os.PathLike) or not os.path.isdir(folder := os.path.expanduser(to)):
         return to
-    path = Path(folder).absolute() / _local_name(name.rpartition("/")[2])
-    if os.path.islink(path) or (os.path.exists(path) and not os.path.isfile(path)):
-        raise UsageError(f"{path} exists and is not a plain file; remove it, or name the output")
+    return place_under(Path(folder).absolute(), name.rpartition("/")[2])
+
+
+def place_under(folder: Path, name: str) -> Path:
+    """Where a dataset's file goes. No link that is there may lead it elsewhere."""
+    path, parts = folder, name.split("/")
+    for depth, part in enumerate(parts, 1):
+        path /= _local_name(part)
+        kind, fits = ("file", os.path.isfile) if depth == len(parts) else ("folder", os.path.isdir)
+        if os.path.islink(path) or (os.path.exists(path) and not fits(path)):
+            raise UsageError(f"{path} is not a plain {kind}; remove it, or choose another output")
     return path
 
 
@@ -51,7 +71,7 @@ def open_output(to: Destination) -> Iterator[Output]:
         raise UsageError(
             f"cannot write {path} (no such folder); create it, or choose another output"
         )
-    try:
+    with explained(path):
         # A device or a pipe must not be replaced, and on a folder `open` has the right error.
         if not os.path.basename(path) or (os.path.exists(path) and not os.path.isfile(path)):
             with open(path, "wb") as stream:
@@ -62,6 +82,12 @@ def open_output(to: Destination) -> Iterator[Output]:
             draft.copy_mode(target)
             yield Output(draft.file, target.parent)
             draft.publish(target)
+
+
+@contextmanager
+def explained(path: StrPath) -> Iterator[None]:
+    try:
+        yield
     except UsageError:
         raise
     except OSError as error:

@@ -111,7 +111,8 @@ class Windows:
             before = self._store.find(file, window.start - 1, self.sizes) if just_in else None
             return window, before is not None and self._after(before) == window
         if before := self._store.find(file, position - 1, self.sizes):
-            return self._after(before), True
+            # Another thread may have just claimed one that holds both bytes.
+            return self._after(before) if before.stop == position else before, True
         size = next((size for size in self.sizes if size >= length), self.sizes[-1])
         return Window(file, position, size), False
 

@@ -53,7 +53,7 @@ def explain(
             return GoneError(
                 server,
                 "no longer serves this version of the dataset, or is behind a balancer that picks "
-                "a replica for each request; refresh, or tell its operator",
+                "a replica for each request; try again, or tell its operator",
             )
         case grpc.StatusCode.UNAVAILABLE | grpc.StatusCode.CANCELLED:
             return GoneError(server, _unavailable(details, secure))

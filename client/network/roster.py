@@ -21,14 +21,20 @@ from pcbr.client.network.servers import Server, check_servers
 from pcbr.client.network.survey import Survey, take_survey
 from pcbr.client.network.team import Members, Team
 from pcbr.client.network.watchdog import Watchdog
-from pcbr.core.errors import DatasetError, PcbrError, ServerError, UsageError, VerificationError
+from pcbr.core.errors import (
+    DatasetError,
+    PcbrError,
+    ServerError,
+    UsageError,
+    VerificationError,
+    WithdrawnError,
+)
 from pcbr.core.formats.manifest import Manifest
 
 # Then all servers are asked anew: one that was left out may be back, and behind a proxy, one
 # connection may have come to lead to another server.
 REST_SECONDS = 60
 
-_WITHDRAWN = "refresh to use the new one"
 
 _T = TypeVar("_T")
 _Absent = dict[str, ServerError]
@@ -82,7 +88,7 @@ class Roster:
             absent = dict(survey.silent)
             versions = [{m.id: m for m in each.manifests} for each, _ in survey.seen.values()]
             if pinned:
-                holders = self._holders(survey, absent, pinned, "check the pinned id")
+                holders = self._holders(survey, absent, pinned, _not_as_pinned)
                 manifest = next(each[pinned] for each in versions if pinned in each)
             else:
                 self._require_enough(absent)
@@ -111,7 +117,7 @@ class Roster:
                 if replica.given_up > given_up[replica.name]:
                     absent.pop(replica.name, None)
             absent |= survey.silent
-            holders = self._holders(survey, absent, dataset_id, _WITHDRAWN)
+            holders = self._holders(survey, absent, dataset_id, WithdrawnError)
             return self._search(dataset_id, attempt, holders, absent, members, failure)
 
     def _search(
@@ -182,14 +188,16 @@ class Roster:
                     raise
             return self._latest
 
-    def _holders(self, survey: Survey, absent: _Absent, dataset_id: str, advice: str) -> Members:
+    def _holders(
+        self, survey: Survey, absent: _Absent, dataset_id: str, error: Callable[[str], Exception]
+    ) -> Members:
         self._require_enough(absent)
         for replica, (description, _) in survey.seen.items():
             if all(manifest.id != dataset_id for manifest in description.manifests):
                 problem = f"does not serve dataset {dataset_id[:12]}"
                 absent[replica.name] = ServerError(replica.name, problem)
                 if len(self._replicas) - len(absent) < self._fewest:
-                    raise DatasetError(f"{absent[replica.name]}; {advice}")
+                    raise error(str(absent[replica.name]))
         return tuple(replica for replica in survey.seen if replica.name not in absent)
 
     def _require_enough(self, absent: _Absent) -> None:
@@ -203,6 +211,10 @@ class Roster:
             if replica not in members:
                 reason = absent.get(replica.name) or "the answers verified only without it"
                 log.warning("carrying on without %s: %s", replica.name, reason)
+
+
+def _not_as_pinned(problem: str) -> DatasetError:
+    return DatasetError(f"{problem}; check the pinned id")
 
 
 def _newest_shared(survey: Survey, versions: Sequence[dict[str, Manifest]]) -> Manifest:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 from pcbr.client.network import forks
@@ -81,26 +82,34 @@ class Progress:
     @contextmanager
     def attempt(self) -> Iterator["Attempt"]:
         """The bytes of a try that fails are taken back."""
-        self.check()
-        self._attempts.add(attempt := Attempt(self))
+        owners = {self, SCOPE.get() or self}
+        attempt = Attempt(self, owners)
+        for owner in owners:
+            owner._attempts.add(attempt)
         try:
+            attempt.check()
             yield attempt
         except Exception:
-            self.check()  # then no server is to blame
+            attempt.check()  # then no server is to blame
             self.add(-attempt.done)
             raise
         finally:
-            self._attempts.discard(attempt)
+            for owner in owners:
+                owner._attempts.discard(attempt)
 
 
 class Attempt:
-    def __init__(self, progress: Progress) -> None:
-        self._progress, self.done = progress, 0
+    def __init__(self, progress: Progress, owners: set[Progress]) -> None:
+        self._progress, self._owners, self.done = progress, owners, 0
         self.streams: list[Stream] = []
 
     def opened(self, streams: list[Stream]) -> None:
         self.streams += streams
-        self._progress.check()
+        self.check()
+
+    def check(self) -> None:
+        for owner in self._owners:
+            owner.check()
 
     def advance_to(self, done: int) -> None:
         self._progress.add(done - self.done)
@@ -108,3 +117,5 @@ class Attempt:
 
 
 UNWATCHED = Progress(None, 0)
+# Cancelling this one calls off whatever is retrieved in its context.
+SCOPE: ContextVar[Progress | None] = ContextVar("SCOPE", default=None)

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
+from contextvars import copy_context
 from functools import partial
 from itertools import islice
 
@@ -59,7 +60,8 @@ class Version:
             size = self._planner.batch_size(MESSAGES, self.geometry, first.block_length)
             batch = [first, *islice(remaining, size - 1)]
             done = running.popleft().result() if len(running) == _BATCHES_IN_FLIGHT else []
-            running.append(forks.spawn(partial(self.fetch, batch, progress), "pcbr-batch"))
+            fetch = partial(copy_context().run, self.fetch, batch, progress)
+            running.append(forks.spawn(fetch, "pcbr-batch"))
             yield from done
         while running:
             yield from running.popleft().result()
@@ -116,7 +118,9 @@ class Version:
     def _run(
         self, team: Team, lots: list[Lot], top: bytes | None, tables: Pending, progress: Progress
     ) -> None:
-        """One round trip, and its one verdict. The tables come beside the answers."""
+        """One round trip, and its one verdict. Tables may come beside the answers."""
+        if not self._has_pages(team):  # a read by name has to wait, and must not stand out
+            arrived(tables)
         with progress.attempt() as watched:
             Exchange(team, self.manifest.id, self._meter, watched).run(*lots)
             whole = arrived(tables)
@@ -137,13 +141,11 @@ def _trusted_summary(manifest: Manifest, team: Team, pin: Pin | None) -> Summary
     """With no pin, that of all servers. With a long id, its own. With a short one, none."""
     reported = _summaries(team, manifest.id)
     if pin and pin.summary_sha256:
-        for name, description in team.descriptions.items():
-            if (stored := description.summaries.get(manifest.id)) and not pin.admits(stored):
-                raise DatasetError(
-                    f"server {name} has a summary that does not match the long id; check the "
-                    "pinned id, or tell its operator"
-                )
-        reported.discard(b"")
+        if any(reported) and not any(map(pin.admits, reported)):
+            raise DatasetError(
+                "the servers have a summary that does not match the long id; check the pinned id"
+            )
+        reported = set(filter(pin.admits, reported))
     elif pin:
         return None
     if len(reported) == 1:

@@ -26,6 +26,11 @@ def size_power(size: int) -> int:
     return max(0, size - 1).bit_length()
 
 
+def folder_disguise(size: int, largest_file: int) -> int:
+    """A folder is retrieved as a range of this length."""
+    return max(1 << size_power(size), largest_file)
+
+
 def count_by_power(index: Index) -> list[int]:
     sizes = np.diff(np.frombuffer(index.offsets, np.uint64)).astype(np.int64)
     counts: list[int] = np.bincount(np.frexp(np.maximum(sizes - 1, 0))[1]).tolist()

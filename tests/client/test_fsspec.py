@@ -1,15 +1,17 @@
 """pcbr:// through fsspec, by fsspec's own tests of `get` and beside its local filesystem."""
 
 import pickle
+import signal
 
 import fsspec
 import pytest
 from awkward import BIG, FILES, WINDOW
 from fsspec.tests import abstract
 from relay import Relay
-from running import Servers
+from running import Listener, Servers, eventually, flags, http_get, write_folder
 
-from pcbr.client import DatasetError, UsageError
+from pcbr.client import DatasetError, ServerError, UsageError
+from pcbr.client.network.failures import GoneError
 from pcbr.services.datasets.pack import pack
 
 SCENARIOS = (
@@ -128,3 +130,54 @@ def test_the_environment_sets_the_dataset_and_the_scheme_too(shared, enter, monk
     monkeypatch.setenv("PCBR_DATASET", "ab" * 32)
     with pytest.raises(DatasetError, match="does not serve"):
         fsspec.filesystem("pcbr")
+
+
+def test_a_pickle_keeps_its_version_and_refresh_moves_on(tmp_path, enter):
+    def publish(content):
+        pack(write_folder(tmp_path / "in", {"f": content}), tmp_path / "out", replace=True)
+
+    def upgrade(content):
+        publish(content)
+        loaded = [server.log.count("serving dataset") for server in servers]
+        for server, before in zip(servers, loaded, strict=True):
+            server.process.send_signal(signal.SIGHUP)
+            eventually(lambda s=server, n=before: s.log.count("serving dataset") > n)
+
+    publish(b"old-old")
+    servers = enter(Servers(tmp_path / "out", 2))
+    fs, stale = (fsspec.filesystem("pcbr", servers=servers.addresses, timeout=t) for t in (8, 9))
+    gateway = enter(Listener("gateway", "--listen=127.0.0.1:0", *flags(servers.addresses)))
+    file = fs.open("f")
+    assert gateway.address
+    upgrade(b"NEW-NEW-and-longer")
+    assert pickle.loads(pickle.dumps(fs)).cat("f") == b"old-old"
+    fs.refresh()
+    assert fs.cat("f") == pickle.loads(pickle.dumps(fs)).cat("f") == b"NEW-NEW-and-longer"
+    assert pickle.loads(pickle.dumps(file)).read() == b"old-old"
+    upgrade(b"newest")
+    with pytest.raises(DatasetError, match=r"call refresh\(\)"):
+        stale.cat("f")
+    assert http_get(f"http://{gateway.address}/f") == 502 and "SIGHUP" in gateway.log
+
+
+def test_a_server_that_is_down_is_an_error_and_no_missing_file(
+    shared, enter, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("PCBR_CACHE", str(tmp_path))
+    relay = Relay(shared.addresses[0])
+    with relay:
+        fs = fsspec.filesystem("pcbr", servers=[relay.address, shared.addresses[1]])
+    for call in fs.exists, fs.isfile, fs.isdir, fs.lexists, fs.cat:
+        with pytest.raises(ServerError):
+            call("data.bin")
+    assert [type(each) for each in fs.cat_ranges(["data.bin"] * 2, 0, 9)] == [GoneError] * 2
+
+
+def test_what_fsspecs_callers_pass(folder_servers, fs):
+    options = {"asynchronous": True, "cache_type": "readahead", "default_block_size": 99}
+    file = fsspec.filesystem("pcbr", servers=folder_servers.addresses, **options).open("big.bin")
+    assert file.read(5) == BIG[:5] and (file.cache.name, file.blocksize) == ("readahead", 99)
+    assert fs.cat(["empty", "no"], on_error="omit") == {"empty": b""}
+    assert (
+        fs.sizes(["big.bin", "docs"]) == [len(BIG), 0] and fs.isdir("docs") and fs.isfile("empty")
+    )

@@ -109,15 +109,15 @@ class Relay(rpc.ReplicaServiceServicer):
         )
 
     def transcript(self):
-        """`seen`, after every call of every method since the last time, in order.
+        """`seen`, after every call of every method since the last time.
 
         A call shows its metadata, its size, whether it has a deadline, and whether it is the first
-        on its connection. Calls may overlap, so the last three are sorted.
+        on its connection. Calls may overlap, so all are sorted.
         """
         with self._lock:
             calls, self._recorder.calls = self._recorder.calls, []
             particulars, self._particulars = self._particulars, []
-        return calls, sorted(particulars), self.seen()
+        return sorted(calls), sorted(particulars), self.seen()
 
     def __enter__(self):
         return self

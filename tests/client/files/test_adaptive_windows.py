@@ -189,7 +189,7 @@ def test_the_tables_and_the_first_read_share_a_round_trip(shared, enter, tmp_pat
     monkeypatch.setenv("PCBR_CACHE", str(tmp_path))
     all_three = threading.Barrier(3, timeout=20)
     relay = enter(Relay(shared.addresses[0], table=together, answers=together))
-    client = enter(Client([relay.address, shared.addresses[1]], dataset=shared.id))
+    client = enter(Client([relay.address, shared.addresses[1]]))
     assert client.read(5, 9) == shared.data[5:14]
 
 
@@ -221,3 +221,11 @@ def test_only_a_long_run_reaches_the_top_step():
         16384,
         16384,
     ]
+
+
+def test_a_window_that_appears_between_two_looks(client, monkeypatch):
+    windows, file = client.windows(), client.stat("long")
+    windows.read(file, 900, 1200)
+    find, misses = windows._store.find, [None]
+    monkeypatch.setattr(windows._store, "find", lambda *a: misses.pop() if misses else find(*a))
+    assert windows.read(file, 1000, 2000) == DATA[1000:2000]

@@ -10,10 +10,11 @@ from urllib.parse import quote
 import pytest
 from awkward import BIG, FILES, WINDOW
 from relay import Relay, flip, honest
-from running import Listener, Servers, eventually, fails, flags, random_dataset
+from running import Listener, Servers, eventually, fails, flags, random_dataset, write_folder
 
+from pcbr.client import FileInfo
 from pcbr.client.gateway import pages
-from pcbr.core.formats.index import Index, encode_index
+from pcbr.services.datasets.pack import pack
 
 END = len(BIG)
 
@@ -45,22 +46,45 @@ def ask(gateway, path="/big.bin", method="GET", **headers):
         connection.close()
 
 
-def test_the_index_links_to_every_file(gateway):
+def crawl(gateway, path):
+    for link in re.findall('href="(.*?)"', ask(gateway, path).body.decode()):
+        yield from crawl(gateway, link) if link.endswith("/") else [ask(gateway, link).body]
+
+
+def test_the_listings_lead_to_every_file(gateway):
     page = ask(gateway, "/").body.decode()
     assert "<b>" not in page and r"&lt;b&gt;&quot;\x1b[2J\x0a&amp;" in page
-    links = re.findall('href="(.*?)"', page)
-    assert sorted(ask(gateway, link).body for link in links) == sorted(FILES.values())
+    assert sorted(crawl(gateway, "/")) == sorted(FILES.values()) and page.count("<li>") == 7
     assert ask(gateway, "/docs/").body.count(b"<li>") == 4
+    assert ask(gateway, "//docs").headers["Location"] == "/docs/"
     assert ask(gateway, quote("/docs/cafe\u0301.txt") + "?x=1").body == b"composed"
     for path in "/nothing", "/docs/../big.bin", "/%00", "/big.bin/":
         assert ask(gateway, path).status == 404
 
 
-def test_a_long_index_has_pages():
-    index = Index(encode_index((b"%05d" % number, 1) for number in range(5001)), 5001)
-    first, second = (pages.index_page(list(index), page) for page in (0, 1))
-    assert (first.count("<li>"), second.count("<li>")) == (5000, 1)
-    assert "?page=1" in first and "?page" not in second
+def test_a_listing_is_whole_and_leaves_plain_signs_alone():
+    page = pages.listing("y=1", [FileInfo(f"y=1/{number}", 0, 1) for number in range(5001)])
+    assert page.count("<li>") == 5001 and 'href="/y=1/5000"' in page
+
+
+def test_a_folders_index_html_and_text_in_utf_8(tmp_path, enter):
+    files = {"site/index.html": b"<p>ours", "site/a.txt": "caf\u00e9".encode()}
+    pack(write_folder(tmp_path / "in", files), tmp_path / "out")
+    gateway = enter(start(enter(Servers(tmp_path / "out", 2)).addresses))
+    assert ask(gateway, "/site/").body == b"<p>ours"
+    assert ask(gateway, "/site/a.txt").headers["Content-Type"] == "text/plain; charset=utf-8"
+
+
+@pytest.mark.parametrize("path", ["/big.bin", "/docs/"])
+@pytest.mark.parametrize(("header", "status"), [("If-None-Match", 304), ("If-Match", 200)])
+def test_repeated_conditions_are_one_list(gateway, path, header, status):
+    connection = http.client.HTTPConnection(gateway.address, timeout=30)
+    connection.putrequest("GET", path)
+    for tag in '"other"', ask(gateway, path).headers["ETag"], '"third"':
+        connection.putheader(header, tag)
+    connection.endheaders()
+    assert connection.getresponse().status == status
+    assert ask(gateway, path, If_Match='"other"').status == 412
 
 
 @pytest.mark.parametrize(
@@ -119,7 +143,10 @@ def test_head_and_conditions(gateway):
 
 def test_content_types_and_what_pages_may_do(gateway):
     headers = ask(gateway, "/docs/deep/page.html").headers
-    assert headers["Content-Type"] == "text/html" and headers["Cache-Control"] == "no-store"
+    assert (
+        headers["Content-Type"] == "text/html; charset=utf-8"
+        and headers["Cache-Control"] == "no-store"
+    )
     policy = headers["Content-Security-Policy"]
     assert "sandbox" in policy and "allow-scripts" not in policy
     names = "a.MP4", "a.tar.gz", "html", "x.html/a"

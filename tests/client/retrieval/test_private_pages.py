@@ -3,12 +3,13 @@
 import http.client
 import io
 import random
+import time
 from hashlib import sha256
 
 import fsspec
 import pytest
-from relay import Relay, honest
-from running import Listener, Servers, fails, flags, pcbr, succeeds, write_folder
+from relay import Relay
+from running import Listener, Servers, fails, flags, http_get, pcbr, succeeds, write_folder
 
 from pcbr.client import Client, DatasetError, FolderInfo, NoSuchFileError, VerificationError
 from pcbr.client.retrieval.tables import Tables
@@ -166,9 +167,11 @@ def test_every_name_makes_the_same_calls_present_or_not(relays, connect, enter, 
 
 def test_an_absent_name_draws_a_size_class_by_the_counts(relays, connect, always_pages):
     client = connect()
-    for _ in range(40):
-        assert outcome(client.read_file, "absent", size_class=True) is None
-    drawn = {r.queries[0].selection.block_length for r in relays[0].requests[1::2]}
+    for number in [*range(40), *range(40)]:
+        assert outcome(client.read_file, f"absent {number}", size_class=True) is None
+    lengths = [r.queries[0].selection.block_length for r in relays[0].requests[1::2]]
+    assert lengths[:40] == lengths[40:]  # as a file's would be
+    drawn = set(lengths)
     assert len(drawn) >= 2 and drawn <= {(size + 14) // 16 + 1 for size in client.size_classes()}
 
 
@@ -266,7 +269,8 @@ def test_the_long_id(servers, relays, connect):
     assert "another long id" in fails("verify", servers.dataset, "--dataset", wrong)
     relays[0].description = with_summary(lambda summary: b"")
     assert connect(dataset=long_id).read(0, 9) == DATA[:9] and len(tables(relays)) == 2
-    relays[0].description = honest
+    relays[0].description = with_summary(last_byte_changed)
+    assert connect(dataset=long_id, count=3).read(0, 9) == DATA[:9]
 
 
 def test_keys_give_way_to_compact_on_an_older_server(relays, connect, caplog):
@@ -277,3 +281,24 @@ def test_keys_give_way_to_compact_on_an_older_server(relays, connect, caplog):
     relays[1].description = older
     assert connect("keys").read(0, 9) == DATA[:9] and "too old for the scheme keys" in caplog.text
     assert not any(query.HasField("keys") for query in relays[0].requests[0].queries)
+
+
+def test_under_a_short_pin_no_query_goes_before_the_tables_are_in(servers, relays, connect):
+    def slowly(responses, context):
+        time.sleep(0.2)
+        early.extend(relays[0].requests)
+        return responses
+
+    early, relays[0].table = [], slowly
+    assert connect(dataset=servers.id).read(0, 9) == DATA[:9] and not early
+
+
+def test_a_folders_name_brings_the_index_only_with_a_slash(relays, enter, tmp_path):
+    team = flags(relay.address for relay in relays[:2])
+    gateway = enter(Listener("gateway", "--listen=127.0.0.1:0", *team))
+    assert "write 'folder/'" in fails("get", *team, "folder", "-o", tmp_path)
+    assert http_get(f"http://{gateway.address}/folder") == 404 and not tables(relays)
+    succeeds("get", *team, "folder/", "-o", tmp_path)
+    assert (tmp_path / "folder/file").read_bytes() == b"inside" and tables(relays) == [
+        pb.TABLE_INDEX
+    ]

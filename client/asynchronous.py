@@ -1,0 +1,189 @@
+"""`Client` for asyncio. Each call runs `Client`'s own code on a thread."""
+
+import asyncio
+import io
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from contextvars import copy_context
+from functools import partial, wraps
+from itertools import islice
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from pcbr.client.client import Client, DatasetInfo
+from pcbr.client.files.file import check_mode, position_after_seek
+from pcbr.client.files.names import Name, or_raise
+from pcbr.client.files.windows import Windows
+from pcbr.client.network.servers import Server, StrPath
+from pcbr.client.retrieval.traffic import SCOPE, Progress, Traffic
+from pcbr.core.errors import UsageError
+from pcbr.core.formats.index import FileInfo, FolderInfo
+
+_CALLS_AT_ONCE = 256  # as many as share a server's pass; further ones wait for a thread
+_HANDED_OVER = 4 << 20  # bytes of `iter_many` for each trip to a thread
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def _awaited(
+    method: Callable[Concatenate[Client, _P], _T],
+) -> Callable[Concatenate["AsyncClient", _P], Coroutine[Any, Any, _T]]:
+    @wraps(method)
+    async def call(self: "AsyncClient", /, *arguments: _P.args, **options: _P.kwargs) -> _T:
+        return await self._run(partial(method, self._client, *arguments, **options))
+
+    return call
+
+
+class AsyncClient:
+    """It takes `Client`'s arguments, and connects on entering `async with`.
+
+    Concurrent awaits overlap, and cancelling one ends its calls. Callbacks run on other threads.
+    """
+
+    def __init__(
+        self, servers: Iterable[str | Server], scheme: str = "auto", **options: Any
+    ) -> None:
+        self._connect: Callable[[], Client] = partial(Client, servers, scheme, **options)
+        self._connected: Client | None = None
+        self._threads = ThreadPoolExecutor(_CALLS_AT_ONCE, "pcbr-async")
+
+    @classmethod
+    def from_config(cls, path: StrPath | None = None, **options: Any) -> Self:
+        (new := cls(()))._connect = partial(Client.from_config, path, **options)
+        return new
+
+    async def __aenter__(self) -> Self:
+        if not self._connected:
+            connecting = self._threads.submit(self._connect)
+            try:
+                self._connected = await asyncio.wrap_future(connecting)
+            except asyncio.CancelledError:
+                connecting.add_done_callback(_close_unwanted)
+                raise
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        if self._connected:  # on a thread of the loop's, since all of ours may be waiting
+            await asyncio.shield(asyncio.to_thread(self._connected.close))
+
+    @property
+    def _client(self) -> Client:
+        if not self._connected:
+            raise UsageError("the client is not connected; use `async with AsyncClient(...)`")
+        return self._connected
+
+    async def _run(self, work: Callable[[], _T], scope: Progress | None = None) -> _T:
+        (context := copy_context()).run(SCOPE.set, scope := scope or Progress(None, 0))
+        try:
+            return await asyncio.wrap_future(self._threads.submit(context.run, work))
+        except asyncio.CancelledError:
+            scope.cancel()
+            raise
+
+    @property
+    def info(self) -> DatasetInfo:
+        return self._client.info
+
+    @property
+    def has_index(self) -> bool:
+        return self._client.has_index
+
+    @property
+    def servers(self) -> list[str]:
+        return self._client.servers
+
+    @property
+    def traffic(self) -> Traffic:
+        return self._client.traffic
+
+    retrieve = _awaited(Client.retrieve)
+    retrieve_many = _awaited(Client.retrieve_many)
+    read = _awaited(Client.read)
+    read_many = _awaited(Client.read_many)
+    read_file = _awaited(Client.read_file)
+    download = _awaited(Client.download)
+    stat = _awaited(Client.stat)
+    stat_many = _awaited(Client.stat_many)
+    size_classes = _awaited(Client.size_classes)
+    long_id = _awaited(Client.long_id)
+    refresh = _awaited(Client.refresh)
+
+    async def files(self, folder: Name = "") -> list[FileInfo]:
+        return await self._run(lambda: list(self._client.files(folder)))
+
+    async def children(self, folder: Name = "") -> list[FileInfo | FolderInfo]:
+        return await self._run(lambda: list(self._client.children(folder)))
+
+    async def iter_many(self, starts: Iterable[int], count: int) -> AsyncIterator[bytes]:
+        blocks: Iterator[bytes] = self._client.iter_many(starts, count)
+        step, scope = max(1, _HANDED_OVER // (count * self.info.message_bytes)), Progress(None, 0)
+        try:
+            while some := await self._run(lambda: list(islice(blocks, min(step, 256))), scope):
+                for block in some:
+                    yield block
+        finally:
+            scope.cancel()
+
+    async def open(
+        self, name: Name, mode: str = "rb", *, window: int | str | None = None
+    ) -> "_File":
+        check_mode(mode)
+        held = self._client.snapshot()
+        windows, found = await self._run(lambda: (held.windows(window), held._names.file(name)))
+        return _File(self, windows, or_raise(found))
+
+    def snapshot(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _connected=self._client.snapshot())
+        return other
+
+
+def _close_unwanted(connecting: Future[Client]) -> None:
+    with suppress(Exception):
+        connecting.result().close()
+
+
+class _File:
+    """A read that is cancelled leaves the position where it was."""
+
+    def __init__(self, client: AsyncClient, windows: Windows, file: FileInfo) -> None:
+        self.name, self.closed = file.name, False
+        self._client, self._windows, self._file = client, windows, file
+        self._position, self._turn = 0, asyncio.Lock()
+
+    async def read(self, size: int | None = -1) -> bytes:
+        async with self._turn:
+            if self.closed:
+                raise UsageError("the file is closed; open it again")
+            stop = None if size is None or size < 0 else self._position + size
+            try:
+                read = partial(self._windows.read, self._file, self._position, stop)
+                data = await self._client._run(read)
+            except asyncio.CancelledError:
+                self._windows.close()
+                raise
+            self._position += len(data)
+            return data
+
+    async def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        async with self._turn:
+            self._position = position_after_seek(self._position, self._file.size, offset, whence)
+            return self._position
+
+    async def tell(self) -> int:
+        return self._position
+
+    async def close(self) -> None:
+        self.closed = True
+        self._windows.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()

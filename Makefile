@@ -91,8 +91,8 @@ fuzz: .venv/.test .venv/.fuzz
 vectors: .venv/.test
 	$(BIN)/python tests/support/vectors.py > proto/vectors.json
 
-BENCHMARKS ?= kernels batches end_to_end first_read home_link cluster memory timing
-bench: .venv/.dask .venv/.examples
+BENCHMARKS ?= kernels batches end_to_end first_read home_link cluster memory timing call_cost gpu_loops
+bench: .venv/.test .venv/cuda .venv/.dask .venv/.examples
 	@mkdir -p build
 	@for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 
@@ -109,7 +109,7 @@ $(BIN)/python:
 # The real CuPy and NVRTC, kept off the path so that other tests do not depend on them.
 .venv/cuda: | $(BIN)/python
 	rm -rf $@.partial
-	$(PIP) --target $@.partial 'cupy-cuda13x>=14' 'nvidia-cuda-nvrtc==13.*'
+	$(PIP) --target $@.partial 'cupy-cuda13x>=14' 'nvidia-cuda-nvrtc==13.*' 'nvidia-cuda-nvdisasm==13.*'
 	mv $@.partial $@
 
 # Only for the schema of its DaskCluster resource.

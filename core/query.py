@@ -114,6 +114,11 @@ def bucket_of(seed: int, buckets: int, messages: Numbers) -> Numbers:
     return scaled(mixed, buckets)
 
 
+def seed_after(seed: int, messages: int) -> int:
+    """The seed under which message 0 has the bucket that message `messages` had."""
+    return (seed + messages * _GOLDEN) % (1 << 64)
+
+
 def scaled(words: NDArray[np.uint64], count: int) -> Numbers:
     """From their upper halves to numbers below `count`, in place."""
     words >>= np.uint64(32)

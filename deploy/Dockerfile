@@ -10,7 +10,7 @@ RUN python -m venv /opt/pcbr \
  && /opt/pcbr/bin/pip install --no-cache-dir '.[dask]' \
  && /opt/pcbr/bin/python -P -c 'import pcbr.gpu_kernels._native'
 
-# The extra brings CUDA's libraries and headers. The node brings the driver.
+# The extra brings CUDA's compiler, runtime and headers. The node brings the driver.
 FROM build AS build-cuda
 ARG CUDA=cuda13
 RUN /opt/pcbr/bin/pip install --no-cache-dir ".[${CUDA}]"
@@ -26,7 +26,9 @@ ENTRYPOINT ["pcbr"]
 CMD ["serve", "data/current", "--tls-cert=tls/tls.crt", "--tls-key=tls/tls.key"]
 
 FROM runtime AS cuda
-ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
+# GKE mounts the driver there, and leaves it to the image to look.
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility \
+    LD_LIBRARY_PATH=/usr/local/nvidia/lib64
 COPY --from=build-cuda /opt/pcbr /opt/pcbr
 
 FROM runtime AS cpu

@@ -5,6 +5,10 @@ metadata:
   name: pcbr
 spec:
   replicas: 1
+  strategy: # a new pod waits for the old one's GPU, so an update needs no spare card
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
+  progressDeadlineSeconds: 7500 # as long as the startup probe
   selector:
     matchLabels: {app: pcbr}
   template:
@@ -55,7 +59,7 @@ spec:
           readinessProbe:
             httpGet: {path: /healthz, port: metrics}
             periodSeconds: 5
-          livenessProbe: # after a fatal CUDA error, only a restart helps
+          livenessProbe: # after a fatal CUDA error or a hang, only a restart helps
             httpGet: {path: /healthz, port: metrics}
             periodSeconds: 10
             failureThreshold: 3

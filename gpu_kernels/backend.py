@@ -14,6 +14,7 @@ class Backend(ABC):
     """Holds a matrix of messages, one to a row. One thread at a time may ask it."""
 
     name: str
+    on_gpu = False  # whether it holds a copy of the messages in a card's scarce memory
     divisible = False  # whether it has `over`
 
     @abstractmethod

@@ -48,7 +48,7 @@ class SplitBackend(Backend):
 
     def __init__(self, shards: Mapping[range, Backend]) -> None:
         self.name = " + ".join(backend.name for backend in shards.values())
-        self._shards = shards
+        self._shards, self.on_gpu = shards, any(each.on_gpu for each in shards.values())
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
         def ask(shard: range) -> list[Bytes]:

@@ -102,7 +102,7 @@ class Batcher:
         with self._changed:
             self._closed = True
             self._changed.notify()
-        self._thread.join()
+        self._thread.join(5)  # a pass on a hung card never ends
 
     def _run(self) -> None:
         while not self._closed:

@@ -29,7 +29,7 @@ from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.gpu_kernels.split import add_up, restrict, shard_ranges
 from pcbr.services.datasets.dataset import Dataset, open_dataset
-from pcbr.services.versions import open_locally
+from pcbr.services.versions import ALONE, Loading, open_locally
 
 SETTLE_SECONDS = 5.0  # long enough for a worker to restart, or for several to join
 RECOVERY_SECONDS = 30.0  # that a batch waits for missing shards
@@ -123,10 +123,12 @@ class Cluster:
                 "tls:// addresses, or give --insecure"
             )
 
-    def open(self, dataset: Dataset, go_on: Callable[[], None] = lambda: None) -> Backend:
-        backend = ClusterBackend(self, dataset)
+    def open(self, dataset: Dataset, loading: Loading = ALONE) -> Backend:
+        loading.make_room()
+        choice = replace(self.choice, name="cuda") if loading.needs_gpu else self.choice
+        backend = ClusterBackend(self, dataset, choice)
         try:
-            backend.wait_until_loaded(go_on)
+            backend.wait_until_loaded(loading.go_on)
         except BaseException:
             backend.close()
             raise
@@ -136,11 +138,11 @@ class Cluster:
 class ClusterBackend(Backend):
     name = "dask"
 
-    def __init__(self, cluster: Cluster, dataset: Dataset) -> None:
+    def __init__(self, cluster: Cluster, dataset: Dataset, choice: BackendChoice) -> None:
         self._cluster, self._client = cluster, cluster.client
         # Through a symbolic link, the path could lead to a newer version by the next split.
         path, self._id = Path(os.path.realpath(dataset.path)), dataset.manifest.id
-        self._load = partial(_Shard, path, self._id, choice=cluster.choice, threads=cluster.threads)
+        self._load = partial(_Shard, path, self._id, choice=choice, threads=cluster.threads)
         self._messages = len(dataset.data)
         self._layout: _Layout = {}
         self._closed = threading.Event()
@@ -217,6 +219,7 @@ class ClusterBackend(Backend):
             self._check_loading()
             sleep(0.01)
         names = self._on_shards(lambda messages: _Shard.name)
+        self.on_gpu = all(name.startswith("cuda") for name in names)
         log.info("the workers' back ends: %s", ", ".join(sorted(set(names))))
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:

@@ -48,6 +48,7 @@ class _Run(NamedTuple):
     queries: list[WireQuery]
     array: Array
     batcher: Batcher
+    version: Version | None = None  # whose back end is closed once nothing holds it
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,7 @@ class Service:
         for number, alike in groupby(request.arrays):
             some = queries[first : first + len(list(alike))]
             batcher = self.page_batcher if number else self.batcher
-            runs.append(_Run(first, some, version.array(number), batcher))
+            runs.append(_Run(first, some, version.array(number), batcher, version))
             first += len(some)
         return runs
 
@@ -164,7 +165,7 @@ class Service:
             item = await asyncio.to_thread(step) if to_expand > _INLINE_MESSAGES else step()
             if not item:
                 return None
-            (_, _, (geometry, backend), batcher), portion = item
+            (_, _, (geometry, backend), batcher, _), portion = item
             future = batcher.submit(backend, geometry, [part.query for part in portion])
             return portion, asyncio.wrap_future(future)
 

@@ -2,11 +2,14 @@
 
 import logging
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 import reference
 from backend_suite import (
+    bucket_tables,
     check,
     each_case,
     enough_for_threads,
@@ -22,6 +25,7 @@ from running import ROOT, Server, eventually, fails, random_dataset
 from pcbr.client import Client, ServerError
 from pcbr.core.errors import BackendError, WrongAnswerError
 from pcbr.gpu_kernels.choice import BackendChoice
+from pcbr.services.versions import Versions, open_locally
 
 STAND_IN = ROOT / "tests/support/cuda_stand_in"
 RNG = np.random.default_rng(0)
@@ -65,7 +69,7 @@ def test_the_suite_under_asan_and_ubsan(case):
     check(gpu, case)
 
 
-@pytest.mark.parametrize("case", [enough_for_threads, subpacket_counts])
+@pytest.mark.parametrize("case", [enough_for_threads, subpacket_counts, bucket_tables])
 def test_under_tsan(machine, case):
     machine.sanitizers = "thread"
     check(gpu, case)
@@ -85,11 +89,16 @@ def test_over_several_gpus(machine, case):
 @pytest.mark.parametrize(
     ("sanitizers", "right", "wrong", "report"),
     [
-        ("address,undefined", "at + 1 < lanes ?", "at + 1 <= lanes ?", "heap-buffer-overflow"),
         (
             "address,undefined",
-            "? data[message * lanes + at] :",
-            "? *(uint4 *)&data->y :",
+            "source.at + 1 < messages.lanes)",
+            "source.at + 1 <= messages.lanes)",
+            "heap-buffer-overflow",
+        ),
+        (
+            "address,undefined",
+            "wanted ? *from :",
+            "wanted ? *(const uint4 *)&from->y :",
             "misaligned",
         ),
         ("thread", "atomicXor(&out->x, sum.x)", "out->x ^= sum.x", "data race"),
@@ -146,6 +155,8 @@ def no_headers(source):
     [
         ("memory_bytes", 1000, "do not fit the free memory of GPU 0"),
         ("edit_source", no_headers, "Failed to find CUDA headers"),
+        ("driver", 12080, "driver is for CUDA 12.8"),
+        ("driver", 0, "no usable NVIDIA driver"),
         ("devices", 0, "CUDA sees 0 GPUs"),
     ],
 )
@@ -163,6 +174,37 @@ def test_a_gpu_that_disagrees_with_the_cpu_is_refused_even_by_auto(machine):
     machine.edit_source = lambda code: code.replace("(shift & 3) * 8", "(shift & 2) * 8")
     with pytest.raises(WrongAnswerError, match="disagree"):
         BackendChoice().open(DATA)
+
+
+def test_a_hung_card_is_unhealthy(machine, monkeypatch, caplog):
+    backend = gpu(DATA)
+    monkeypatch.setattr("pcbr.gpu_kernels.cuda.backend.HUNG_SECONDS", 0)
+    assert backend.healthy
+    machine.unhung.clear()
+    with ThreadPoolExecutor(1) as pool:
+        answering = pool.submit(is_right, backend, selections(RNG, 1, 300))
+        try:
+            eventually(lambda: not backend.healthy, 10)
+        finally:
+            machine.unhung.set()
+    assert answering.result() and backend.healthy and "has not finished" in caplog.text
+
+
+def test_a_reload_needs_room_for_two_versions_and_never_leaves_the_gpu(machine, tmp_path):
+    def load(size, seed):
+        random_dataset(tmp_path, size, 1024, seed, replace=True)
+        versions.load()
+        return list(versions.served)
+
+    machine.memory_bytes = 1_000_000
+    versions = Versions(tmp_path / "dataset", partial(open_locally, BackendChoice()))
+    for seed in range(4):
+        served = load(400_000, seed)
+        assert all(version.backend.on_gpu for version in versions.served.values())
+    assert len(served) == 2 and machine.freed_by == ["pcbr-closer"] * 2
+    with pytest.raises(BackendError, match="do not fit"):
+        load(700_000, 9)
+    assert list(versions.served) == served[:1] and versions.healthy()
 
 
 def test_end_to_end_until_the_gpu_fails(tmp_path, enter):

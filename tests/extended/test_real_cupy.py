@@ -50,3 +50,8 @@ def test_with_no_driver(shared):
     assert "no usable NVIDIA driver" in fails(
         "serve", shared.dataset, "--listen=127.0.0.1:0", "--backend=cuda"
     )
+
+
+def test_with_a_home_that_cannot_be_written(shared):
+    with Server(shared.dataset, env={"HOME": "/proc/nowhere"}) as server:
+        assert server.address and "no usable NVIDIA driver" in server.log

@@ -24,6 +24,9 @@ inline uint4 make_uint4(unsigned x, unsigned y, unsigned z, unsigned w) { return
 inline unsigned atomicXor(unsigned *word, unsigned value) {
     return __atomic_fetch_xor(word, value, __ATOMIC_RELAXED);
 }
+inline unsigned long long atomicAdd(unsigned long long *word, unsigned long long value) {
+    return __atomic_fetch_add(word, value, __ATOMIC_RELAXED);
+}
 inline unsigned __funnelshift_r(unsigned low, unsigned high, unsigned shift) {
     return (unsigned)(((uint64_t)high << 32 | low) >> (shift & 31));
 }

@@ -33,6 +33,13 @@ class Machine:
         self.busy_streams = set()
         self.broken = False
         self.report = ""
+        self.driver, self.freed_by, self.unhung = 13000, [], threading.Event()
+        self.unhung.set()
+
+    def count(self):
+        if self.driver < 13000:
+            raise CudaError(35)
+        return self.devices
 
     def check(self):
         """A fatal error is sticky. A file can cause one, for tests in another process."""

@@ -68,6 +68,7 @@ class _Stream:
         _machine.busy_streams.discard(self)
         queue, self._queue = self._queue, []
         _machine.check()
+        _machine.unhung.wait()
         for work in queue:
             work()
 
@@ -197,6 +198,7 @@ class RawKernel:
 
 class _MemoryPool:
     def free_all_blocks(self):
+        _machine.freed_by.append(_threading.current_thread().name)
         _machine.check()
 
 
@@ -210,7 +212,9 @@ cuda = _types.SimpleNamespace(
     MemoryPool=_MemoryPool,
     get_current_stream=lambda: _current.stream,
     runtime=_types.SimpleNamespace(
-        CUDARuntimeError=_gpu.CudaError, getDeviceCount=lambda: _machine.devices
+        CUDARuntimeError=_gpu.CudaError,
+        getDeviceCount=lambda: _machine.count(),
+        driverGetVersion=lambda: _machine.driver,
     ),
     driver=_types.SimpleNamespace(CUDADriverError=_gpu.CudaError),
 )

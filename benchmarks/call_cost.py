@@ -3,6 +3,7 @@
 import asyncio
 import sys
 from contextlib import ExitStack
+from itertools import product
 from pathlib import Path
 from statistics import median
 
@@ -19,6 +20,8 @@ from relay import selection
 from running import PCBR, Listener, Server, open_dataset, random_dataset
 
 METHOD = f"/{wire.SERVICE}/Retrieve"
+# A pass that is not trivial, and any on a GPU, goes to the batcher's thread and back.
+THREADED = "import pcbr.services.batcher as b; b.TRIVIAL_BYTES = 0; import pcbr.cli.__main__"
 
 
 async def bare(size: int, files: list[str]) -> None:
@@ -45,14 +48,15 @@ def cpu_seconds(pid: int) -> float:
     return sum(int(text.split()[0]) for text in stats) / 1e9
 
 
-def measure(folder: Path, size: int, secure: bool) -> list[str]:
-    """Two messages, of which the query takes both. One call at a time, in turns."""
-    path, _ = random_dataset(folder / f"{size}-{secure}", 2 * size, size)
-    request, files = selection(open_dataset(path).manifest.id, 2).SerializeToString(), issue(folder)
+def measure(folder: Path, size: int, secure: bool, threaded: bool) -> list[str]:
+    """The dataset is one message. One call at a time, in turns."""
+    path, _ = random_dataset(folder / f"{size}-{secure}-{threaded}", size, size)
+    request, files = selection(open_dataset(path).manifest.id, 1).SerializeToString(), issue(folder)
     tls = ["--tls-key", files.key, "--tls-cert", files.cert] * secure
-    options, calls = [("grpc.enable_http_proxy", 0)], 1000 if size < MIB else 200
+    options, calls = [("grpc.enable_http_proxy", 0)], 400 if size < MIB else 100
     with ExitStack() as stack:
-        ours = stack.enter_context(Server(path, *tls, launcher=PCBR))
+        launcher = [sys.executable, "-c", THREADED] if threaded else PCBR
+        ours = stack.enter_context(Server(path, *tls, launcher=launcher))
         theirs = stack.enter_context(
             Listener(size, *tls[1::2], launcher=[sys.executable, __file__])
         )
@@ -71,8 +75,11 @@ def measure(folder: Path, size: int, secure: bool) -> list[str]:
                     list(call(request))
                 return (cpu_seconds(server.process.pid) - before) / calls
 
-        rounds = [(cost(ours), cost(theirs)) for _ in range(3)]
-    label, ratio = f"{size >> 10} KiB{', TLS' * secure}", median(a / b for a, b in rounds)
+        rounds = [(cost(ours), cost(theirs)) for _ in range(7)]
+    label, ratio = (
+        f"{size >> 10} KiB{', TLS' * secure}{', by the batcher' * threaded}",
+        median(a / b for a, b in rounds),
+    )
     return [
         label,
         *(f"{median(each) * 1e3:.2f}" for each in zip(*rounds, strict=True)),
@@ -82,9 +89,8 @@ def measure(folder: Path, size: int, secure: bool) -> list[str]:
 
 def main() -> None:
     with scratch() as folder:
-        rows = [
-            measure(folder, size, secure) for size in (16 * KIB, MIB) for secure in (False, True)
-        ]
+        cases = product((False, True), (16 * KIB, MIB), (False, True))
+        rows = [measure(folder, size, secure, threaded) for threaded, size, secure in cases]
     report("CPU for one call", [["answer", "ms", "bare handler, ms", "ratio"], *rows])
 
 

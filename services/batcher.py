@@ -21,9 +21,10 @@ from typing import NamedTuple
 from pcbr.core.geometry import Bytes, Geometry
 from pcbr.core.query import BucketQuery, Query, SelectionQuery
 from pcbr.core.schemes.choice import PASS_QUERIES
-from pcbr.gpu_kernels.backend import Backend
+from pcbr.gpu_kernels.backend import Backend, CpuBackend
 from pcbr.gpu_kernels.split import restrict, shard_ranges
 
+TRIVIAL_BYTES = 3 << 20  # a pass of about 0.1 ms, counting 64 bytes more for each message
 SEGMENTS = 4  # more would let a query on sooner, but each costs a batch about 3%
 SEGMENT_BYTES = 32 << 20  # a smaller segment would not repay the start of a pass
 SEGMENT_HEIGHT = 256  # nor would shorter columns repay adding up the segments' answers
@@ -97,6 +98,20 @@ class Batcher:
             self._jobs.append(job)
             self._changed.notify()
         return job.future
+
+    def answer_if_trivial(
+        self, backend: Backend, geometry: Geometry, queries: Sequence[Query]
+    ) -> list[Bytes] | None:
+        """On the caller's thread, if waking ours would take longer. Pages of proofs often are."""
+        if not (
+            isinstance(backend, CpuBackend)
+            and len(queries) * (geometry.data_bytes + 64 * geometry.messages) <= TRIVIAL_BYTES
+            and all(isinstance(query, SelectionQuery) for query in queries)
+        ):
+            return None
+        began, answers = perf_counter(), backend.answer(queries)
+        self._on_pass(len(queries), perf_counter() - began)
+        return answers
 
     def close(self) -> None:
         with self._changed:

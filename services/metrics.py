@@ -3,6 +3,7 @@
 import socket
 import threading
 from collections.abc import Callable, Iterable
+from functools import cache
 from socketserver import ThreadingMixIn
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 from wsgiref.types import StartResponse, WSGIEnvironment
@@ -34,7 +35,8 @@ class Metrics(Collector):
                 f"pcbr_{name}", meaning, buckets=list(buckets), registry=registry
             )
 
-        self.calls = counter("calls", "Finished calls", "method", "code")
+        calls = counter("calls", "Finished calls", "method", "code")
+        self.calls = cache(lambda method, code: calls.labels(method, code.name))
         self.queries = counter("queries", "Accepted queries")
         self.received = counter("received_bytes", "Bytes of requests")
         self.sent = counter("sent_bytes", "Bytes of answers and tables")

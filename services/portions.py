@@ -51,16 +51,17 @@ def portions(
 
 def charge(queries: Sequence[WireQuery], geometry: Geometry) -> int:
     """What a call may hold: two portions, and one expansion. A share for its work comes on top."""
-    sizes = [_size(query, geometry) for query in queries]
-    whole = sum(n for q, n in zip(queries, sizes, strict=True) if not _is_sliced(q, geometry))
+    total = whole = expanding = work = 0
+    for query in queries:
+        total += (size := _size(query, geometry))
+        whole += 0 if _is_sliced(query, geometry) else size
+        work += _TABLE_BYTES if isinstance(query, BucketQuery) else _QUERY_BYTES
+        if isinstance(query, BucketQuery):
+            expanding = max(expanding, min(geometry.messages, PIECE_MESSAGES) * BYTES_PER_MESSAGE)
+        elif isinstance(query, KeyQuery):
+            expanding = max(expanding, _expanded(query, geometry) * keys.EXPANSION_COPIES)
     most = max(min(whole, PORTION_BYTES), SLICE_BYTES, geometry.message_bytes)
-    tables = sum(isinstance(query, BucketQuery) for query in queries)
-    expanding = max(
-        bool(tables) * min(geometry.messages, PIECE_MESSAGES) * BYTES_PER_MESSAGE,
-        max(_expanded(query, geometry) for query in queries) * keys.EXPANSION_COPIES,
-    )
-    work = _TABLE_BYTES * tables + _QUERY_BYTES * (len(queries) - tables)
-    return min(sum(sizes), 2 * most) + expanding + work
+    return min(total, 2 * most) + expanding + work
 
 
 def _expanded(query: WireQuery, geometry: Geometry) -> int:

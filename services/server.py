@@ -66,6 +66,7 @@ def serve(settings: Settings, versions: Versions, ready: Callable[[Address], obj
         _check_port(address)
     asked_to_reload = asyncio.Event()
     signal.signal(signal.SIGHUP, lambda *_: asked_to_reload.set())
+    heap.keep_answer_buffers()
     versions.load()
     asyncio.run(_run(settings, credentials, versions, asked_to_reload, ready))
 

@@ -28,6 +28,7 @@ Handler = Callable[[bytes, Context], Awaitable[bytes | None]]
 _INLINE_BYTES = 256 << 10  # checking a larger request would hold up the other calls
 _REQUEST_COPIES = 4  # as received, as parsed, and as arrays of wider integers
 _INLINE_MESSAGES = 1 << 20  # nor would expanding keys for more
+_ONE_WRITE_BYTES = 3 << 19  # a call that holds less has one response, and needs no early headers
 
 log = logging.getLogger("pcbr.server")
 
@@ -90,7 +91,7 @@ class Service:
             except grpc.aio.InternalError:  # the client left in the middle of a write
                 return None
             finally:
-                self.metrics.calls.labels(method, code.name).inc()
+                self.metrics.calls(method, code).inc()
             # Not `abort`: gRPC keeps its exception in a cycle, and with that the request.
             context.set_code(code)
             context.set_details(details)
@@ -160,18 +161,24 @@ class Service:
             if isinstance(query, KeyQuery)
         )
 
+        few = len(runs) <= 8  # or one request could keep the loop busy with trivial passes
+
         async def submit() -> tuple[list[Part], asyncio.Future[list[Bytes]]] | None:
             step = partial(next, waiting, None)
             item = await asyncio.to_thread(step) if to_expand > _INLINE_MESSAGES else step()
             if not item:
                 return None
             (_, _, (geometry, backend), batcher, _), portion = item
-            future = batcher.submit(backend, geometry, [part.query for part in portion])
-            return portion, asyncio.wrap_future(future)
+            queries = [part.query for part in portion]
+            if not (answers := few and batcher.answer_if_trivial(backend, geometry, queries)):
+                return portion, asyncio.wrap_future(batcher.submit(backend, geometry, queries))
+            (done := asyncio.get_running_loop().create_future()).set_result(answers)
+            return portion, done
 
         computing = await submit()
         try:
-            await _send_headers(ticket, context)
+            if ticket.held > _ONE_WRITE_BYTES:
+                await _send_headers(ticket, context)
             while computing:
                 ready = responses(computing[0], await computing[1])
                 computing = await submit()

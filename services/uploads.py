@@ -20,17 +20,21 @@ WINDOW_BYTES = 1 << 20  # what a waiting call may send; less would cost most bat
 class Uploads(grpc.aio.ServerInterceptor):
     def __init__(self) -> None:
         self._turns: WeakValueDictionary[tuple[str, str], asyncio.Semaphore] = WeakValueDictionary()
+        self._handlers: dict[str, Any] = {}
 
     async def intercept_service(
         self,
         continuation: Callable[[grpc.HandlerCallDetails], Awaitable[Any]],
         handler_call_details: grpc.HandlerCallDetails,
     ) -> Any:
-        if not (handler := await continuation(handler_call_details)):
-            return None
+        method = handler_call_details.method
+        if method not in self._handlers and (handler := await continuation(handler_call_details)):
+            self._handlers[method] = self._taking_a_stream(method, handler)
+        return self._handlers.get(method)
 
+    def _taking_a_stream(self, method: str, handler: Any) -> Any:
         async def read(context: Any) -> Any:
-            key = context.peer(), handler_call_details.method
+            key = context.peer(), method
             async with self._turns.setdefault(key, asyncio.Semaphore(AT_ONCE)):
                 return await context.read()
 

@@ -39,6 +39,7 @@ KEYS: int = pb.FEATURE_KEYS
 FEATURES = frozenset([BUCKETS, KEYS])
 
 _MAX_DESCRIPTION_BYTES = 512 << 10  # 64 datasets with their summaries are about 300 KiB
+_HARMLESS_BYTES = 32 << 10  # whatever such a request holds, parsing it takes a MiB or two
 _SPARE_FIELDS = 64  # room for the fields of later versions
 _TABLES: dict[TableName, pb.Table.ValueType] = {
     "digests": pb.TABLE_DIGESTS,
@@ -157,7 +158,7 @@ class Request:
     """A RetrieveRequest. Its queries can be checked only once its dataset is known."""
 
     def __init__(self, serialized: bytes) -> None:
-        if _has_few_fields(memoryview(serialized)):
+        if len(serialized) <= _HARMLESS_BYTES or _has_few_fields(memoryview(serialized)):
             self._message = _parse(pb.RetrieveRequest, serialized)
             if 1 <= len(self._message.queries) <= MAX_QUERIES:
                 self.dataset_id = self._message.dataset_id.hex()

@@ -16,6 +16,9 @@ constexpr int TILE = 16;      // queries whose sums a thread keeps in registers
 constexpr int LEVELS = 4;     // terms of a tile whose takers share a word
 constexpr int TERM_BITS = 16; // a term of a sparse row is message << TERM_BITS | subpacket
 
+// Left to aim at more blocks on an SM, the compiler saves registers by waiting for each load.
+#define ROOMY __launch_bounds__(THREADS, 2)
+
 __device__ inline uint4 load_if(bool wanted, const uint4 *from) {
     return wanted ? *from : make_uint4(0, 0, 0, 0);
 }
@@ -129,7 +132,7 @@ __device__ inline unsigned digit_of(const unsigned char *digits, unsigned width,
     return pair >> (bit & 7) & ((1u << width) - 1);
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void ROOMY
 sparse(uint4 *out, const uint4 *data, i64 message_lanes, i64 subpacket_bytes, i64 rows,
        i64 subpackets, const i64 *bounds, const i64 *terms) {
     const Place place(rows, subpacket_bytes);
@@ -170,7 +173,7 @@ running_sums(i64 *bounds, const i64 *counts, i64 rows) {
 }
 
 // Each query by itself: it reads only the subpackets that it takes.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void ROOMY
 select_each(uint4 *out, const uint4 *data, i64 message_lanes, i64 subpacket_bytes, i64 rows,
             i64 count, i64 fold, i64 first_column, const unsigned char *digits, i64 width) {
     const Place place(rows, subpacket_bytes);
@@ -221,17 +224,18 @@ __device__ inline void add_column(uint4 (&sums)[TILE], const u64 *takers, Share 
             if (!ALIGNED) b[i] = load_if(has_next & (bits[i] != 0), from + 1);
         }
 #pragma unroll
-        for (int i = 0; i < LEVELS; i++) {
-            const uint4 term = ALIGNED ? a[i] : shifted(a[i], b[i], shift);
+        for (int i = 0; i < LEVELS; i++) a[i] = ALIGNED ? a[i] : shifted(a[i], b[i], shift);
+        // Query by query, or the compiler would put off each load until the one before is used up.
 #pragma unroll
-            for (int q = 0; q < TILE; q++)
-                if (bits[i] >> q & 1) add(sums[q], term);
-        }
+        for (int q = 0; q < TILE; q++)
+#pragma unroll
+            for (int i = 0; i < LEVELS; i++)
+                if (bits[i] >> q & 1) add(sums[q], a[i]);
     }
 }
 
 // A tile of queries at once: each subpacket that any of them takes is read one time.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void ROOMY
 select_tile(uint4 *out, const uint4 *data, i64 message_lanes, i64 subpacket_bytes, i64 rows,
             i64 fold, i64 first_column, const unsigned short *takers, i64 queries, i64 subpackets,
             i64 height) {

@@ -167,10 +167,15 @@ def test_a_cancelled_call_withdraws_its_portion(monkeypatch, ready):
 
     async def call_and_cancel():
         service = Service(None, None, None, None, Mock(), "")
-        ticket = Mock(write=lambda writing: writing)
+        ticket = Mock(write=lambda writing: writing, held=1 << 30)
         context = Mock(send_initial_metadata=AsyncMock(), write=lambda _: asyncio.Event().wait())
         queries = selections(RNG, 1, 12, 1, 12)
-        run = _Run(0, queries, Array(Geometry(DATA.size, 10), None), Mock(submit=submit))
+        run = _Run(
+            0,
+            queries,
+            Array(Geometry(DATA.size, 10), None),
+            Mock(submit=submit, answer_if_trivial=lambda *_: None),
+        )
         call = asyncio.create_task(service._answer([run], ticket, context))
         while len(futures) <= ready and not call.done():
             await asyncio.sleep(0)

@@ -14,7 +14,7 @@ from contextlib import asynccontextmanager
 from math import inf
 from time import monotonic
 
-from pcbr.services.sockets import carried_bytes
+from pcbr.services.transport.sockets import carried_bytes
 
 DEFAULT_QUEUE_BYTES = 1 << 30
 # A client that reads in step with a slower server asks for 4 MiB at a time, which is 34 seconds at

@@ -13,12 +13,13 @@ from grpc_reflection.v1alpha import reflection
 from pcbr.core.errors import UsageError
 from pcbr.core.formats import wire
 from pcbr.core.text import Address
-from pcbr.services import health, heap, uploads
+from pcbr.services import heap
 from pcbr.services.admission import Admission
 from pcbr.services.batcher import Batcher
 from pcbr.services.metrics import Metrics, serve_metrics
 from pcbr.services.service import Service
-from pcbr.services.tls import Tls
+from pcbr.services.transport import health, uploads
+from pcbr.services.transport.tls import Tls
 from pcbr.services.versions import Versions
 
 DRAIN_SECONDS = 25  # Kubernetes kills a pod 30 seconds after SIGTERM

@@ -9,7 +9,7 @@ from pcbr.core.errors import BackendError, UsageError
 from pcbr.gpu_kernels.choice import BACKEND_NAMES, BackendChoice, usable_cores
 from pcbr.services.admission import DEFAULT_QUEUE_BYTES, DEFAULT_STALL_SECONDS
 from pcbr.services.server import DEFAULT_AGE_SECONDS, Settings, serve
-from pcbr.services.tls import Tls
+from pcbr.services.transport.tls import Tls
 from pcbr.services.versions import Opener, Versions, open_locally
 
 

@@ -1,0 +1,1 @@
+"""How calls reach the service: gRPC's and the web's own details, and TLS."""

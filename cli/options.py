@@ -63,6 +63,13 @@ def devices(text: str) -> tuple[int, ...] | None:
     return numbers
 
 
+def origin(text: str) -> str:
+    site = text.strip().lower().removesuffix("/")
+    if not re.fullmatch(r"\*|https?://[a-z0-9.:\[\]-]+", site):
+        raise ArgumentTypeError(f"{text!r} is not an origin, like https://example.org or *")
+    return site
+
+
 def one_of(names: Sequence[str]) -> dict[str, Any]:
     """Unlike `choices`, this also checks a default that came from the environment."""
 

@@ -13,6 +13,7 @@ from collections.abc import AsyncIterator, Awaitable
 from contextlib import asynccontextmanager
 from math import inf
 from time import monotonic
+from typing import TypeVar
 
 from pcbr.services.transport.sockets import carried_bytes
 
@@ -23,6 +24,8 @@ DEFAULT_STALL_SECONDS = 40
 
 _LOOKS = 8  # at the connections, in the time that makes a stall
 _PROGRESS_BYTES = 1 << 10  # pings alone do not come to this
+
+_T = TypeVar("_T")
 
 
 class OverloadedError(Exception):
@@ -37,10 +40,12 @@ class Ticket:
         self.held = 0
         self.still_since = inf
 
-    async def write(self, writing: Awaitable[None]) -> None:
+    async def wait(self, transfer: Awaitable[_T]) -> _T:
+        """For the client, which counts as standing still unless its connection moves."""
         self.still_since = monotonic()
-        await writing
+        result = await transfer
         self.still_since = inf
+        return result
 
 
 class Admission:
@@ -74,6 +79,8 @@ class Admission:
                 finally:
                     self._release(ticket)
         except TimeoutError:
+            if not eviction.expired():
+                raise
             raise OverloadedError from None
 
     def reserve(self, ticket: Ticket, size: int) -> None:

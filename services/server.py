@@ -4,8 +4,9 @@ import asyncio
 import logging
 import signal
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import grpc
 from grpc_reflection.v1alpha import reflection
@@ -21,6 +22,9 @@ from pcbr.services.service import Service
 from pcbr.services.transport import health, uploads
 from pcbr.services.transport.tls import Tls
 from pcbr.services.versions import Versions
+
+if TYPE_CHECKING:
+    from pcbr.services.transport.web import Web
 
 DRAIN_SECONDS = 25  # Kubernetes kills a pod 30 seconds after SIGTERM
 DEFAULT_AGE_SECONDS = 600
@@ -53,17 +57,20 @@ class Settings:
     stall_seconds: float
     age_seconds: float
     metrics: Address | None
+    web: Address | None = None
+    web_origins: Sequence[str] = ()
 
 
 def serve(settings: Settings, versions: Versions, ready: Callable[[Address], object]) -> None:
     """Serve until SIGTERM or SIGINT. Quick checks come before the dataset's long one."""
-    if not (settings.tls or settings.insecure or settings.listen.is_loopback):
-        raise UsageError(
-            f"{settings.listen} is not loopback, and an eavesdropper on two plaintext links learns "
-            "the block; give --tls-cert and --tls-key, or --insecure"
-        )
+    for address in filter(None, (settings.listen, settings.web)):
+        if not (settings.tls or settings.insecure or address.is_loopback):
+            raise UsageError(
+                f"{address} is not loopback, and an eavesdropper on two plaintext links learns "
+                "the block; give --tls-cert and --tls-key, or --insecure"
+            )
     credentials = settings.tls.credentials() if settings.tls else None
-    for address in filter(None, (settings.listen, settings.metrics)):
+    for address in filter(None, (settings.listen, settings.metrics, settings.web)):
         _check_port(address)
     asked_to_reload = asyncio.Event()
     signal.signal(signal.SIGHUP, lambda *_: asked_to_reload.set())
@@ -118,6 +125,7 @@ async def _run(
         loop.create_task(heap.trim_while(lambda: not admission.tickets)),
         loop.create_task(_reload(versions, asked_to_reload)),
     ]
+    web = await _start_web(settings, service)
     await server.start()
     ready(address)
 
@@ -126,14 +134,29 @@ async def _run(
     for task in chores:
         task.cancel()
     versions.abandon_loading()
+    if web:
+        web.drain()
     await reporter.drain()
     stopping = asyncio.create_task(server.stop(DRAIN_SECONDS))
     # Health watchers never finish, so the drain ends with the last call of our own.
-    while (await asyncio.wait([stopping], timeout=0.25))[1] and admission.tickets:
-        pass
-    await asyncio.gather(server.stop(1), stopping)
+    give_up = loop.time() + DRAIN_SECONDS
+    await asyncio.wait([stopping], timeout=0.25)
+    while admission.tickets and loop.time() < give_up:
+        await asyncio.sleep(0.1)
+    await asyncio.gather(server.stop(1), stopping, *([web.close()] if web else []))
     for batcher in batchers:
         batcher.close()
+
+
+async def _start_web(settings: Settings, service: Service) -> "Web | None":
+    if not settings.web:
+        return None
+    from pcbr.services.transport.web import Web  # aiohttp takes a fifth of a second to import
+
+    web = Web(service, settings.web_origins, settings.age_seconds)
+    address = await web.start(settings.web, settings.tls.web_context() if settings.tls else None)
+    log.info("for browsers on %s://%s", "https" if settings.tls else "http", address)
+    return web
 
 
 def _bind(

@@ -39,7 +39,7 @@ class _UnknownDatasetError(Exception):
 
 async def _send_headers(ticket: Ticket, context: Context) -> None:
     """Else they go with the first write, and gRPC sends no status if that one is interrupted."""
-    await ticket.write(context.send_initial_metadata(()))
+    await ticket.wait(context.send_initial_metadata(()))
 
 
 class _Run(NamedTuple):
@@ -62,12 +62,17 @@ class Service:
     operator_id: str
     instance_id: bytes = field(default_factory=lambda: os.urandom(16))
 
+    def methods(self) -> dict[str, Handler]:
+        """Describe returns its response, and the others write theirs to the context."""
+        own: dict[str, Handler]
+        own = {"Describe": self._describe, "GetTable": self._get_table, "Retrieve": self._retrieve}
+        return {name: self._with_status(name, handler) for name, handler in own.items()}
+
     def handler(self) -> grpc.GenericRpcHandler:
         unary, streaming = grpc.unary_unary_rpc_method_handler, grpc.unary_stream_rpc_method_handler
         methods: dict[str, grpc.RpcMethodHandler[bytes, bytes]] = {
-            "Describe": unary(self._with_status("Describe", self._describe)),
-            "GetTable": streaming(self._with_status("GetTable", self._get_table)),
-            "Retrieve": streaming(self._with_status("Retrieve", self._retrieve)),
+            name: (unary if name == "Describe" else streaming)(handler)
+            for name, handler in self.methods().items()
         }
         return grpc.method_handlers_generic_handler(wire.SERVICE, methods)
 
@@ -189,5 +194,5 @@ class Service:
 
     async def _send(self, messages: Iterable[bytes], ticket: Ticket, context: Context) -> None:
         for message in messages:
-            await ticket.write(context.write(message))
+            await ticket.wait(context.write(message))
             self.metrics.sent.inc(len(message))

@@ -1,20 +1,12 @@
 """pcbr gateway"""
 
-import re
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 
 from pcbr.cli import connect, display, options
 from pcbr.client import Client, UsageError
 from pcbr.client.gateway.server import Gateway
 from pcbr.core.geometry import Geometry
 from pcbr.core.text import Address, format_size
-
-
-def _origin(text: str) -> str:
-    origin = text.strip().lower().removesuffix("/")
-    if not re.fullmatch(r"\*|https?://[a-z0-9.:\[\]-]+", origin):
-        raise ArgumentTypeError(f"{text!r} is not an origin, like https://example.org or *")
-    return origin
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -33,7 +25,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     add(
         "--allow-origin",
-        type=_origin,
+        type=options.origin,
         action="append",
         default=[],
         metavar="ORIGIN",

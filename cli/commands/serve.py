@@ -43,6 +43,13 @@ def configure(parser: ArgumentParser) -> None:
     setting("--insecure", "allow plaintext off loopback", action="store_true")
     setting("--operator", "who runs this; clients refuse two servers of one", metavar="NAME")
     setting("--metrics", "serve /metrics and /healthz over HTTP here", **address)
+    setting("--web", "serve browsers here too, in the Connect protocol", **address)
+    setting(
+        "--web-origins",
+        "the sites whose pages may call it; default: any",
+        type=lambda text: [options.origin(each) for each in text.replace(",", " ").split()],
+        metavar="ORIGIN,...",
+    )
     setting(
         "--max-queue",
         "memory for accepted calls; default: 1GiB",
@@ -82,6 +89,8 @@ def run(arguments: Namespace) -> None:
         arguments.max_stall,
         arguments.max_connection_age,
         arguments.metrics,
+        arguments.web,
+        [] if "*" in (origins := arguments.web_origins or []) else origins,
     )
     serve(settings, Versions(arguments.dataset, _opener(arguments)), display.listening)
 

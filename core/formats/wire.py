@@ -9,6 +9,7 @@ from itertools import islice
 from typing import TypeVar
 
 import numpy as np
+from google.protobuf import json_format
 from google.protobuf.message import DecodeError, Message
 
 from pcbr.core import digits as packing
@@ -66,6 +67,19 @@ def _parse(kind: type[_M], serialized: bytes) -> _M:
         return kind.FromString(serialized)
     except DecodeError:
         raise MalformedError(f"the bytes are not a {kind.__name__}") from None
+
+
+def request_from_json(method: str, text: bytes) -> bytes:
+    try:
+        message = json_format.Parse(text, getattr(pb, f"{method}Request")(), True)
+    except (json_format.ParseError, ValueError, TypeError, RecursionError):
+        raise MalformedError(f"the text is not a {method}Request") from None
+    return bytes(message.SerializeToString())
+
+
+def response_to_json(method: str, serialized: bytes) -> bytes:
+    message = getattr(pb, f"{method}Response").FromString(serialized)
+    return json_format.MessageToJson(message, indent=None).encode()
 
 
 def encode_description(description: Description) -> bytes:

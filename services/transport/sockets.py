@@ -18,7 +18,7 @@ def carried_bytes() -> dict[str, int]:
             for name in os.listdir("/proc/self/fd"):
                 with suppress(OSError, ValueError, struct.error), _borrow(int(name)) as each:
                     info = each.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-                    carried[_peer(*each.getpeername()[:2])] = sum(_TCP_INFO.unpack(info))
+                    carried[peer_name(*each.getpeername()[:2])] = sum(_TCP_INFO.unpack(info))
     return carried
 
 
@@ -31,7 +31,7 @@ def _borrow(descriptor: int) -> socket.socket:
         raise
 
 
-def _peer(host: str, port: int) -> str:
+def peer_name(host: str, port: int) -> str:
     address = ip_address(host)
     if isinstance(address, IPv6Address) and not address.ipv4_mapped:
         return f"ipv6:%5B{host}%5D:{port}"

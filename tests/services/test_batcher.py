@@ -167,7 +167,7 @@ def test_a_cancelled_call_withdraws_its_portion(monkeypatch, ready):
 
     async def call_and_cancel():
         service = Service(None, None, None, None, Mock(), "")
-        ticket = Mock(write=lambda writing: writing, held=1 << 30)
+        ticket = Mock(wait=lambda writing: writing, held=1 << 30)
         context = Mock(send_initial_metadata=AsyncMock(), write=lambda _: asyncio.Event().wait())
         queries = selections(RNG, 1, 12, 1, 12)
         run = _Run(

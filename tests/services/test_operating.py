@@ -44,11 +44,6 @@ def fetch(server, path):
     return http_get(server.site + path)
 
 
-def metric(server, name):
-    found = re.search(rf"^pcbr_{re.escape(name)} (.*)", fetch(server, "/metrics"), re.MULTILINE)
-    return float(found[1]) if found else 0
-
-
 def outcome(call):
     try:
         return sum(len(piece.data) for response in call for piece in response.answers)
@@ -67,13 +62,13 @@ def test_health_reflection_metrics_and_a_quiet_log(watched, enter):
 
     log, request = server.log, selection(server.id, 16, queries=3)
     assert outcome(stub(connection).Retrieve(request)) == 3 << 20
-    assert metric(server, "received_bytes_total") == request.ByteSize()
+    assert server.metric("received_bytes_total") == request.ByteSize()
     assert outcome(stub(connection).Retrieve(selection(server.id, 99))) == "INVALID_ARGUMENT"
-    assert metric(server, "queries_total") == metric(server, "pass_queries_sum") == 3
-    assert metric(server, "pass_queries_count") == metric(server, "retrieve_seconds_count") == 1
-    assert metric(server, 'calls_total{code="INVALID_ARGUMENT",method="Retrieve"}') == 1
-    assert metric(server, f'backend_healthy{{backend="numpy",dataset="{server.id}"}}') == 1
-    assert metric(server, "sent_bytes_total") > 3 << 20 and metric(server, "queue_bytes") == 0
+    assert server.metric("queries_total") == server.metric("pass_queries_sum") == 3
+    assert server.metric("pass_queries_count") == server.metric("retrieve_seconds_count") == 1
+    assert server.metric('calls_total{code="INVALID_ARGUMENT",method="Retrieve"}') == 1
+    assert server.metric(f'backend_healthy{{backend="numpy",dataset="{server.id}"}}') == 1
+    assert server.metric("sent_bytes_total") > 3 << 20 and server.metric("queue_bytes") == 0
     assert server.log == log
 
 
@@ -93,7 +88,7 @@ def test_a_client_that_stops_reading_costs_little_and_nothing_once_it_ends(watch
     stalled = stub(enter(channel(server.address, *SMALL_WINDOW))).Retrieve(
         endless, timeout=3 if ending == "deadline" else None
     )
-    eventually(lambda: metric(server, "pass_queries_count"))
+    eventually(lambda: server.metric("pass_queries_count"))
     for _ in range(5):
         assert (
             outcome(stub(enter(channel(server.address))).Retrieve(selection(server.id, 16)))
@@ -102,8 +97,8 @@ def test_a_client_that_stops_reading_costs_little_and_nothing_once_it_ends(watch
     assert psutil.Process(server.process.pid).memory_info().rss - before < 100 << 20
     if ending == "cancel":
         stalled.cancel()
-    eventually(lambda: metric(server, "queue_calls") == 0)
-    assert metric(server, "pass_queries_count") < 12 and "Traceback" not in server.log
+    eventually(lambda: server.metric("queue_calls") == 0)
+    assert server.metric("pass_queries_count") < 12 and "Traceback" not in server.log
 
 
 def test_a_full_queue_refuses_at_once_and_sheds_stalled_calls(watched, enter):
@@ -111,24 +106,24 @@ def test_a_full_queue_refuses_at_once_and_sheds_stalled_calls(watched, enter):
     whole = selection(server.id, 16, block_length=16)  # holds a little over 8 MiB
     one, two, three = (stub(enter(channel(server.address, *SMALL_WINDOW))) for _ in range(3))
     first = one.Retrieve(whole)
-    eventually(lambda: metric(server, "queue_calls") == 1)
+    eventually(lambda: server.metric("queue_calls") == 1)
     assert outcome(one.Retrieve(whole)) == "RESOURCE_EXHAUSTED", "half is one connection's share"
     second = two.Retrieve(whole)
-    eventually(lambda: metric(server, "queue_calls") == 2)
+    eventually(lambda: server.metric("queue_calls") == 2)
     next(first), next(second)
     assert outcome(three.Retrieve(whole)) == "RESOURCE_EXHAUSTED"
     assert health(server.address) == "SERVING"
     time.sleep(2.5)
     assert outcome(three.Retrieve(whole)) == 16 << 20
     assert {outcome(first), outcome(second)} == {"RESOURCE_EXHAUSTED", 15 << 20}, "one made room"
-    assert metric(server, "queue_bytes") == 0 and "Traceback" not in server.log
+    assert server.metric("queue_bytes") == 0 and "Traceback" not in server.log
 
 
 def test_a_call_that_is_shed_in_its_first_write_is_told(watched, enter):
     server = watched("--max-queue=1", "--max-stall=100ms")
     one, two = (stub(enter(channel(server.address, *SMALL_WINDOW))) for _ in range(2))
     unread = one.Retrieve(selection(server.id, 16, block_length=16), timeout=10)
-    eventually(lambda: metric(server, "queue_calls"))
+    eventually(lambda: server.metric("queue_calls"))
     eventually(lambda: outcome(two.Retrieve(selection(server.id, 16))) == 1 << 20)
     assert outcome(unread) == "RESOURCE_EXHAUSTED"
 
@@ -139,7 +134,7 @@ def test_calls_that_share_a_slow_link_are_not_stalled(watched, enter):
     link = enter(Link(server.address, down=1_000_000))
     slow = [stub(enter(channel(link.address))) for _ in range(2)]
     calls = [each.Retrieve(selection(server.id, 16, 2)) for each in slow for _ in range(4)]
-    eventually(lambda: metric(server, "queue_calls"))
+    eventually(lambda: server.metric("queue_calls"))
     with ThreadPoolExecutor(8) as pool:
         outcomes = pool.map(outcome, calls)
         newcomer = stub(enter(channel(server.address)))

@@ -5,6 +5,7 @@ They come from the fork server, unless a `launcher` is given: `launcher=PCBR` is
 
 import os
 import random
+import re
 import socket
 import subprocess
 import time
@@ -139,6 +140,18 @@ class Listener:
 class Server(Listener):
     def __init__(self, dataset, *options, listen="127.0.0.1:0", **more):
         super().__init__("serve", dataset, "--listen", listen, *options, **more)
+
+    @property
+    def web(self):
+        """The URL of `--web`."""
+        assert self.address
+        return re.search(r"for browsers on (\S+)", self.log)[1]
+
+    def metric(self, name):
+        assert self.address
+        page = http_get(re.search(r"metrics on (\S+)", self.log)[1])
+        found = re.search(rf"^pcbr_{re.escape(name)} (.*)", page, re.MULTILINE)
+        return float(found[1]) if found else 0
 
 
 class Servers(list):

@@ -170,6 +170,6 @@ def test_bytes_that_are_no_request(garbage):
 
 def test_a_flood_of_matrices_in_one_query_is_refused_before_it_is_parsed(monkeypatch):
     monkeypatch.setattr(wire, "_parse", lambda *_: pytest.fail("the flood was parsed"))
-    query = b"\x12\x00\x1a\x00" * 1000
+    query = b"\x12\x00\x1a\x00" * 10_000
     with pytest.raises(MalformedError):
         wire.Request(wire.field_head(2, len(query)) + query)

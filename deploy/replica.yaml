@@ -39,6 +39,7 @@ spec:
             - --backend=cuda
             - --device=all
             - --listen=$(POD_IP):7001
+            - --web=$(POD_IP):7443 # web.yaml exposes it
             - --metrics=$(POD_IP):9100
             - --tls-cert=tls/tls.crt
             - --tls-key=tls/tls.key
@@ -50,6 +51,7 @@ spec:
               valueFrom: {configMapKeyRef: {name: pcbr, key: operator}}
           ports:
             - {name: grpc, containerPort: 7001}
+            - {name: web, containerPort: 7443}
             - {name: metrics, containerPort: 9100}
           # Kubernetes' gRPC probes cannot speak TLS, so these use the plain HTTP port.
           startupProbe: # up to two hours, to hash and upload the dataset

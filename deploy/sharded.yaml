@@ -151,6 +151,7 @@ spec:
             - --backend=cuda
             - --cluster=$(SCHEDULER)
             - --listen=$(POD_IP):7001
+            - --web=$(POD_IP):7443 # web.yaml exposes it
             - --metrics=$(POD_IP):9100
             - --tls-cert=tls/tls.crt
             - --tls-key=tls/tls.key
@@ -165,6 +166,7 @@ spec:
             - configMapRef: {name: pcbr-dask}
           ports:
             - {name: grpc, containerPort: 7001}
+            - {name: web, containerPort: 7443}
             - {name: metrics, containerPort: 9100}
           # Kubernetes' gRPC probes cannot speak TLS, so these use the plain HTTP port.
           startupProbe: # up to two hours, to hash and upload the dataset

@@ -26,12 +26,13 @@ def accepts(address):
 @contextmanager
 def balancer(name, folder, replicas):
     """Only the addresses and ports differ from the file in deploy/."""
-    with running.dead_address() as address:
+    with running.dead_address() as address, running.dead_address() as web:
         pass
     (source,) = (ROOT / "deploy").glob(f"{name}.*")
-    changes = {"0.0.0.0:7001": address}
+    changes = {"0.0.0.0:7001": address, "0.0.0.0:7443": web}
     for number, replica in enumerate(replicas, 1):
         changes[f"127.0.0.1:710{number}"] = replica.address
+        changes[f"127.0.0.1:720{number}"] = replica.web.partition("//")[2]
         changes[f"port 910{number}"] = "port " + re.search(r":(\d+)/metrics", replica.log)[1]
     text = re.sub("|".join(changes), lambda match: changes[match[0]], source.read_text())
     assert "0.0.0.0" not in text
@@ -48,7 +49,7 @@ def balancer(name, folder, replicas):
         try:
             eventually(lambda: process.poll() is not None or accepts(address))
             assert process.poll() is None
-            yield address
+            yield address, f"https://{web}"
         finally:
             process.terminate()
 
@@ -64,11 +65,13 @@ def test_a_large_batch_a_staggered_upgrade_and_a_lost_replica(name, first, tmp_p
     path, old = random_dataset(tmp_path, MESSAGES * 8, 8)
     files = issue(tmp_path / "north")
     options = ["--metrics=127.0.0.1:0", "--operator=north", "--max-connection-age=1"]
+    options += ["--web=127.0.0.1:0"]
     if name == "haproxy":
         options += ["--tls-cert", files.cert, "--tls-key", files.key]
     replicas, south = enter(running.Servers(path, 2, *options)), enter(running.Server(path))
-    address = enter(balancer(name, tmp_path / "north", replicas))
+    address, web = enter(balancer(name, tmp_path / "north", replicas))
     servers = [Server(address, ca=files.ca), south.address]
+    assert running.described_to_a_browser(web, files.ca) == [replicas.id]
 
     veteran, starts = enter(Client(servers)), range(1100)
     assert veteran.retrieve_many(starts, 1) == [old[8 * n :][:8] for n in starts]

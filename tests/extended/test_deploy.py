@@ -15,7 +15,7 @@ import kubernetes_validate
 import pytest
 import yaml
 from certificates import issue
-from running import ROOT, Listener, eventually, http_get
+from running import ROOT, Listener, described_to_a_browser, eventually, http_get
 
 from pcbr.client import Client, Server
 
@@ -101,6 +101,8 @@ def passes_its_probes_and_stops(server, pod):
     (container,) = pod["containers"]
     ports = {port["name"]: port["containerPort"] for port in container["ports"]}
     assert server.address == f"{POD_IP}:{ports['grpc']}"
+    (web,) = resources("web.yaml")["Service"]["spec"]["ports"]
+    assert described_to_a_browser(f"https://{POD_IP}:{ports[web['targetPort']]}", "tls/ca.crt")
     for kind in "startupProbe", "readinessProbe", "livenessProbe":
         probe = container[kind]["httpGet"]
         assert http_get(f"http://{POD_IP}:{ports[probe['port']]}{probe['path']}") == "200 OK\n"

@@ -7,6 +7,7 @@ import os
 import random
 import re
 import socket
+import ssl
 import subprocess
 import time
 import urllib.error
@@ -17,6 +18,7 @@ from tempfile import TemporaryFile
 
 import fork_server
 
+from pcbr.core.formats import wire
 from pcbr.services.datasets.dataset import open_dataset
 from pcbr.services.datasets.pack import pack
 
@@ -92,6 +94,18 @@ def http_get(url):
         return direct.open(url, timeout=30).read().decode()
     except urllib.error.HTTPError as error:
         return error.code
+
+
+def described_to_a_browser(url, ca):
+    """The ids of the datasets that a `--web` port reports over TLS."""
+    context = ssl.create_default_context(cafile=ca)
+    context.check_hostname = False  # tests use many loopback addresses
+    handlers = urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=context)
+    request = urllib.request.Request(
+        f"{url}/{wire.SERVICE}/Describe", b"", {"Content-Type": "application/proto"}
+    )
+    body = urllib.request.build_opener(*handlers).open(request, timeout=30).read()
+    return [manifest.id for manifest in wire.decode_description(body).manifests]
 
 
 def eventually(condition, seconds=60):

@@ -2,6 +2,7 @@
 
 import json
 import random
+from hashlib import sha256
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -12,6 +13,7 @@ from in_memory import seeded
 from running import write_folder
 
 from pcbr.core.formats import wire
+from pcbr.core.formats.index import encode_index
 from pcbr.core.schemes.buckets import Bucketed
 from pcbr.core.schemes.choice import choose_scheme
 from pcbr.core.schemes.randomness import Randomness
@@ -224,6 +226,66 @@ def bad_manifests(stored):
     return [{"failure": key, "manifest": text.encode().hex()} for key, text in texts.items()]
 
 
+def bad_indexes():
+    cases = {
+        "ends inside an entry": encode_index([(b"a", 23)]) + bytes(9),
+        "ends inside a name": encode_index([(b"abc", 23)])[:-1],
+        "names not ascending": encode_index([(b"b", 20), (b"a", 3)]),
+        "a name twice": encode_index([(b"a", 20), (b"a", 3)]),
+        "sizes too small": encode_index([(b"a", 22)]),
+        "sizes that wrap around 64 bits": encode_index([(b"a", 2**64 - 1), (b"b", 24)]),
+    }
+    for name in b"", b"/a", b"a/", b"a//b", b"a/./b", b"../a", b"a\0":
+        cases[f"the name {name!r}"] = encode_index([(name, 23)])
+    return [{"failure": key, "index": index.hex()} for key, index in cases.items()]
+
+
+def description(manifests, **changes):
+    fields = {"instance_id": b"1", "limits": {"max_queries": 1, "max_request_bytes": 1 << 20}}
+    datasets = [{"manifest": stored} for stored in manifests]
+    return pb.DescribeResponse(datasets=datasets, **fields | changes).SerializeToString().hex()
+
+
+def bad_descriptions(stored):
+    cases = {
+        "no dataset": description([]),
+        "one invalid manifest among valid ones": description([stored, b"{}"]),
+        "no instance id": description([stored], instance_id=b""),
+        "no limits": description([stored], limits=None),
+        "no queries allowed": description([stored], limits={"max_request_bytes": 1 << 20}),
+        "requests below 1 MiB": description(
+            [stored], limits={"max_queries": 1, "max_request_bytes": 9}
+        ),
+    }
+    return [{"failure": key, "description": each} for key, each in cases.items()]
+
+
+def choices(stored):
+    """Each letter is a version, and each word a server's list."""
+    versions = {letter: stored + b" " * n for n, letter in enumerate("abc")}
+    ids = {letter: sha256(content).hexdigest() for letter, content in versions.items()}
+    cases = {
+        "one server is ahead": ("ba a", None, "a"),
+        "the least sum of positions": ("cab bca", None, "c"),
+        "a tie goes by the first server": ("ba ab", None, "b"),
+        "a majority does not count": ("a a b", None, None),
+        "an older one is pinned": ("ba ba", "a", "a"),
+        "nobody has the pinned one": ("a a", "b", None),
+    }
+    return [
+        {
+            "name": name,
+            "descriptions": [
+                description([versions[letter] for letter in word], instance_id=bytes([n]))
+                for n, word in enumerate(lists.split())
+            ],
+            "pinned": ids.get(pinned),
+            "result": ids.get(result),
+        }
+        for name, (lists, pinned, result) in cases.items()
+    ]
+
+
 def byte_range(geometry, offset, length):
     span = geometry.byte_range(offset, length)
     block = {"start": span.start, "count": span.block_length}
@@ -261,6 +323,9 @@ def build():
         "keys": [page_vectors.keys(*each) for each in [(5, 1, 2), (128, 127, 1), (700, 100, 300)]],
         "paged": page_vectors.paged(),
         "bad_manifests": bad_manifests(manifest.stored),
+        "bad_indexes": bad_indexes(),
+        "bad_descriptions": bad_descriptions(manifest.stored),
+        "choices": choices(manifest.stored),
         "bad_queries": [
             {"failure": key, "request": request(dataset_id, queries), "status": status}
             for key, dataset_id, queries, status in refused

@@ -1,14 +1,14 @@
-import { toBinary } from "@bufbuild/protobuf";
-import { chooseDataset } from "./agreement.js";
-import { type Block, checkBlock, coveringBlock, trim } from "./blocks.js";
-import { Retrieval } from "./compact.js";
-import { connectors } from "./connection.js";
-import { toEndpoints } from "./endpoints.js";
-import { ServerError } from "./errors.js";
-import { RetrieveRequestSchema } from "./gen/pcbr/v1/pcbr_pb.js";
-import type { Manifest } from "./manifest.js";
-import { type ConnectOptions, checkOptions, type Server } from "./options.js";
-import { Team } from "./team.js";
+import { UsageError } from "./errors.js";
+import type { FileInfo } from "./files/listing.js";
+import { Names } from "./files/names.js";
+import { type WindowSetting, Windows, windowSizes } from "./files/windows.js";
+import { Team } from "./net/team.js";
+import { transport } from "./net/transport.js";
+import { type ConnectOptions, checkKeys, checkOptions, type Server } from "./options.js";
+import { type Block, checkBlock, checkIntegers, coveringBlock, trim } from "./schemes/blocks.js";
+import { MAX_WANTED } from "./schemes/buckets.js";
+import { sizePower } from "./summary.js";
+import { Version } from "./version.js";
 
 export interface DatasetInfo {
   /** The SHA-256 of the manifest, in hexadecimal. */
@@ -19,30 +19,32 @@ export interface DatasetInfo {
   readonly messages: number;
 }
 
+const BATCH_BYTES = 64 * 2 ** 20;
+const BATCH_BLOCKS = 2 ** 14;
+// A query for each block holds this much in digits, over all servers.
+const PLAIN_BATCH_DIGIT_BYTES = 64 * 2 ** 20;
+
 /** Private, verified reads of one dataset. Calls may overlap, and each needs every server. */
 export class Client {
   readonly info: DatasetInfo;
   readonly #team: Team;
-  readonly #manifest: Manifest;
-  readonly #digests: Uint8Array;
+  readonly #version: Version;
+  readonly #names: Names;
 
-  private constructor(team: Team, manifest: Manifest, digests: Uint8Array) {
-    const { id, dataBytes, messageBytes, messages } = manifest;
+  private constructor(team: Team, version: Version) {
+    const { id, dataBytes, messageBytes, messages } = version.manifest;
     this.info = Object.freeze({ id, dataBytes, messageBytes, messages });
     this.#team = team;
-    this.#manifest = manifest;
-    this.#digests = digests;
+    this.#version = version;
+    this.#names = new Names(version);
   }
 
-  /** Agrees on a dataset with 2 to 16 servers, and fetches its digests. */
+  /** Agrees on a dataset with 2 to 16 servers. */
   static async connect(servers: readonly Server[], options: ConnectOptions = {}): Promise<Client> {
-    const { dataset, insecure, timeoutMs } = checkOptions(options);
-    const team = new Team(connectors(toEndpoints(servers, insecure), timeoutMs), timeoutMs);
+    const settings = checkOptions(options);
+    const team = new Team(transport.connectors(servers, settings), settings.timeoutMs);
     try {
-      return await team.run(async ({ replicas, descriptions }, signal) => {
-        const manifest = chooseDataset(descriptions, dataset);
-        return new Client(team, manifest, await replicas[0]!.digests(manifest, signal));
-      });
+      return new Client(team, await Version.agree(team, settings));
     } catch (error) {
       team.close();
       throw error;
@@ -51,15 +53,60 @@ export class Client {
 
   /** `count` messages from `start`, less any padding past the data. Servers learn `count`. */
   async retrieve(start: number, count: number): Promise<Uint8Array> {
-    const block = { start, count };
-    const decoded = await this.#fetch(block);
-    return trim(this.#manifest, block, decoded, start * this.info.messageBytes, decoded.length);
+    return (await this.retrieveMany([start], count))[0]!;
+  }
+
+  /** `retrieve` for each start, in batches. Every start is checked before any is sent. */
+  async retrieveMany(starts: Iterable<number>, count: number): Promise<Uint8Array[]> {
+    const { messageBytes } = this.info;
+    const blocks = Array.from(starts, (start) => ({ start, count }));
+    return this.#fetch(blocks, (n) => [blocks[n]!.start * messageBytes, count * messageBytes]);
   }
 
   /** `length` bytes from `offset`, or fewer at the end. Servers learn roughly `length`. */
   async read(offset: number, length: number): Promise<Uint8Array> {
-    const block = coveringBlock(this.#manifest, offset, length);
-    return trim(this.#manifest, block, await this.#fetch(block), offset, length);
+    return (await this.readMany([offset], length))[0]!;
+  }
+
+  /** `read` for each offset, in batches. */
+  async readMany(offsets: Iterable<number>, length: number): Promise<Uint8Array[]> {
+    const all = [...offsets];
+    const blocks = all.map((offset) => coveringBlock(this.#version.manifest, offset, length));
+    return this.#fetch(blocks, (n) => [all[n]!, length]);
+  }
+
+  /** Every file, in the bytewise order of their names. This downloads the index. */
+  async files(): Promise<FileInfo[]> {
+    return [...(await this.#names.index()).files];
+  }
+
+  /** The file of that name, or undefined. Servers learn only that a name was looked up. */
+  async stat(name: string): Promise<FileInfo | undefined> {
+    const found = await this.#names.find(name);
+    return found instanceof Error ? undefined : found;
+  }
+
+  /**
+   * A whole file, by a retrieval as long as the largest. With `sizeClass` it is as long as the next
+   * power of two, which the servers learn. A name that is no file costs the same, and then fails.
+   */
+  async readFile(name: string, options: { sizeClass?: boolean } = {}): Promise<Uint8Array> {
+    checkKeys("the options", options, ["sizeClass"]);
+    const { largestFile, filesByPower } = await this.#names.sizes();
+    const found = await this.#names.find(name);
+    const drawn = await this.#names.drawnPower(name, filesByPower);
+    const missing = found instanceof UsageError;
+    const file = missing ? { name, offset: 0, size: 0 } : found;
+    const ofItsClass = Math.min(largestFile, 2 ** (missing ? drawn : sizePower(file.size)));
+    const data = await this.#part(file, 0, options.sizeClass ? ofItsClass : largestFile);
+    if (missing) throw found;
+    return data;
+  }
+
+  /** A cache of windows, whose `stream` reads ranges of files. Servers learn how many are fetched. */
+  async windows(window?: WindowSetting): Promise<Windows> {
+    const sizes = windowSizes(window, this.info, (await this.#names.sizes()).largestFile);
+    return new Windows((...part) => this.#part(...part), sizes, window === "adaptive");
   }
 
   /** Drops the connections. Calls in progress, and later ones, fail with `UsageError`. */
@@ -67,22 +114,37 @@ export class Client {
     this.#team.close();
   }
 
-  #fetch(block: Block): Promise<Uint8Array> {
-    checkBlock(this.#manifest, block);
-    return this.#team.run(async ({ replicas, descriptions }, signal) => {
-      chooseDataset(descriptions, this.#manifest.id);
-      const retrieval = new Retrieval(this.#manifest, replicas.length, block);
-      const requests = replicas.map((_, server) => retrieval.request(server));
-      const requestBytes = toBinary(RetrieveRequestSchema, requests[0]!).length;
-      const strict = descriptions.find(({ maxRequestBytes }) => maxRequestBytes < requestBytes);
-      if (strict) {
-        const problem = `takes requests of ${strict.maxRequestBytes} bytes, not ${requestBytes}`;
-        throw new ServerError(strict.server, problem);
+  /** The same retrieval, and as much copying, however little of it lies in the file. */
+  async #part(file: FileInfo, start: number, size: number): Promise<Uint8Array> {
+    checkIntegers({ start });
+    const data = await this.read(file.offset + Math.min(start, file.size), size);
+    const own = Math.min(data.length, Math.max(0, file.size - start));
+    data.slice(own);
+    return data.slice(0, own);
+  }
+
+  async #fetch(blocks: readonly Block[], range: (n: number) => [number, number]) {
+    const { manifest } = this.#version;
+    for (const block of blocks) checkBlock(manifest, block);
+    const count = blocks[0]?.count ?? 1;
+    const limits = [
+      BATCH_BYTES / (count * manifest.messageBytes),
+      BATCH_BLOCKS,
+      MAX_WANTED / count,
+    ];
+    let size = Math.max(1, Math.floor(Math.min(...limits)));
+    if (!this.#version.usesBuckets(count, Math.min(size, blocks.length))) {
+      size = Math.min(size, 256, Math.ceil(PLAIN_BATCH_DIGIT_BYTES / manifest.messages));
+    }
+    const results: Uint8Array[] = [];
+    while (results.length < blocks.length) {
+      const first = results.length;
+      for (const [n, data] of (
+        await this.#version.fetch(blocks.slice(first, first + size))
+      ).entries()) {
+        results.push(trim(manifest, blocks[first + n]!, data, ...range(first + n)));
       }
-      const answers = await Promise.all(
-        replicas.map((replica, n) => replica.answer(requests[n]!, retrieval.answerBytes, signal)),
-      );
-      return retrieval.decode(answers, this.#digests);
-    });
+    }
+    return results;
   }
 }

@@ -8,6 +8,11 @@ export class UsageError extends PcbrError {
   override name = "UsageError";
 }
 
+/** The dataset has no file of that name. */
+export class NoSuchFileError extends UsageError {
+  override name = "NoSuchFileError";
+}
+
 /** The servers do not all serve the dataset. */
 export class DatasetError extends PcbrError {
   override name = "DatasetError";

@@ -1,3 +1,10 @@
-export { Client, type DatasetInfo } from "./client.js";
-export { DatasetError, PcbrError, ServerError, UsageError, VerificationError } from "./errors.js";
-export type { ConnectOptions, Server, ServerOptions } from "./options.js";
+// The entry point for Node.
+
+import { transport } from "./net/transport.js";
+import { connectors } from "./node/connection.js";
+import { toEndpoints } from "./node/endpoints.js";
+
+transport.connectors = (servers, { insecure, timeoutMs }) =>
+  connectors(toEndpoints(servers, insecure), timeoutMs);
+
+export * from "./public.js";

@@ -1,21 +1,17 @@
-import { createHash } from "node:crypto";
+import { DIGEST_BYTES, hex, sha256 } from "./bytes.js";
 import { ServerError } from "./errors.js";
+
+export type TableName = "digests" | "index";
 
 export interface Manifest {
   id: string;
   dataBytes: number;
   messageBytes: number;
   messages: number;
-  digestsSha256: string;
+  tables: Record<TableName, { bytes: number; sha256: string }>;
 }
 
-export const DIGEST_BYTES = 32;
-
-export function sha256(data: Uint8Array): Buffer {
-  return createHash("sha256").update(data).digest();
-}
-
-export function parseManifest(server: string, bytes: Uint8Array): Manifest {
+export async function parseManifest(server: string, bytes: Uint8Array): Promise<Manifest> {
   const invalid = (problem: string) => new ServerError(server, `invalid manifest: ${problem}`);
   if (bytes.length > 4096) throw invalid("it is longer than 4096 bytes");
   let fields: Record<string, unknown>;
@@ -40,13 +36,10 @@ export function parseManifest(server: string, bytes: Uint8Array): Manifest {
   if (fields.format !== 1) throw invalid("format must be 1");
   const messageBytes = integer("message_bytes", 2 ** 26);
   const dataBytes = integer("data_bytes", 2 ** 24 * messageBytes);
-  integer("index_bytes", 2 ** 30);
-  digest("index_sha256");
-  return {
-    id: sha256(bytes).toString("hex"),
-    dataBytes,
-    messageBytes,
-    messages: Math.ceil(dataBytes / messageBytes),
-    digestsSha256: digest("digests_sha256"),
+  const messages = Math.ceil(dataBytes / messageBytes);
+  const tables = {
+    digests: { bytes: messages * DIGEST_BYTES, sha256: digest("digests_sha256") },
+    index: { bytes: integer("index_bytes", 2 ** 30), sha256: digest("index_sha256") },
   };
+  return { id: hex(await sha256(bytes)), dataBytes, messageBytes, messages, tables };
 }

@@ -2,7 +2,7 @@ import { UsageError } from "./errors.js";
 
 /** A server and how to trust it. Certificates and keys are PEM contents, not file names. */
 export interface ServerOptions {
-  /** `HOST:PORT`, with an IPv6 host in brackets. */
+  /** `HOST:PORT`, with an IPv6 host in brackets. In a browser a URL too, and no other key. */
   address: string;
   /** On by default off loopback, and whenever an option below is given. */
   tls?: boolean;
@@ -23,29 +23,41 @@ export type Server = string | ServerOptions;
 export interface ConnectOptions {
   /** The dataset id, short or long. By default, the newest that all servers share. */
   dataset?: string;
+  /** With "compact", a batch is always a query for each block. Default: "auto". */
+  scheme?: "auto" | "compact";
   /** Use plaintext off loopback too, for servers that have no TLS option. */
   insecure?: boolean;
   /** Milliseconds that a call may go without progress, or be refused as busy. Default: 60,000. */
   timeoutMs?: number;
 }
 
-// Node's timers fire at once when given more.
+// Timers fire at once when given more.
 export const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 
 export function checkOptions(options: ConnectOptions) {
-  checkKeys("the options", options, ["dataset", "insecure", "timeoutMs"]);
-  const { dataset, insecure = false, timeoutMs = 60_000 } = options;
+  checkKeys("the options", options, ["dataset", "scheme", "insecure", "timeoutMs"]);
+  const { dataset, scheme = "auto", insecure = false, timeoutMs = 60_000 } = options;
   if (dataset !== undefined && !(typeof dataset === "string" && DATASET_ID.test(dataset))) {
     throw new UsageError("dataset must be 64 hexadecimal digits, or a long id");
   }
+  if (scheme !== "auto" && scheme !== "compact")
+    throw new UsageError("scheme must be auto or compact");
   if (typeof insecure !== "boolean") throw new UsageError("insecure must be true or false");
   if (!(typeof timeoutMs === "number" && timeoutMs > 0 && timeoutMs <= MAX_TIMEOUT_MS)) {
     throw new UsageError(`timeoutMs must be above 0 and at most ${MAX_TIMEOUT_MS} milliseconds`);
   }
-  return { dataset: dataset?.slice(0, 64).toLowerCase(), insecure, timeoutMs };
+  const [id, summarySha256] = dataset?.toLowerCase().split("-") ?? [];
+  return { dataset: id, summarySha256, scheme, insecure, timeoutMs };
 }
 
-// This client checks the whole table of digests, for which a long id's first half is enough.
+export type Settings = ReturnType<typeof checkOptions>;
+
+export function checkServerCount(servers: readonly Server[]): void {
+  if (!Array.isArray(servers) || servers.length < 2 || servers.length > 16) {
+    throw new UsageError("give an array of 2 to 16 servers");
+  }
+}
+
 const DATASET_ID = /^[0-9a-f]{64}(-[0-9a-f]{64})?$/i;
 
 /** A misspelt `pin` or `dataset` would otherwise drop a protection in silence. */

@@ -1,9 +1,7 @@
 import assert from "node:assert/strict";
-import crypto from "node:crypto";
 import { constants, createServer } from "node:http2";
-import { syncBuiltinESMExports } from "node:module";
 import { createServer as createListener } from "node:net";
-import { type TestContext, test } from "node:test";
+import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fromBinary } from "@bufbuild/protobuf";
 import { status } from "@grpc/grpc-js";
@@ -27,20 +25,10 @@ const endless = (response: (index: number) => Uint8Array) => async (call: Call) 
   }
 };
 
-function spyOnCrypto<Name extends "randomFillSync" | "createHash">(t: TestContext, name: Name) {
-  const { mock } = t.mock.method(crypto, name);
-  syncBuiltinESMExports();
-  t.after(() => {
-    mock.restore();
-    syncBuiltinESMExports();
-  });
-  return mock;
-}
-
 test("every digit of every query comes from a new byte of the system's randomness", async (t) => {
   const spy = await relay(t, a);
   const client = await connect(t, [spy.address, b]);
-  const source = spyOnCrypto(t, "randomFillSync");
+  const source = t.mock.method(crypto, "getRandomValues").mock;
   for (let read = 0; read < 2; read++) await client.retrieve(7, 3);
   const drawn = source.calls.flatMap(({ result }) => [...(result as Uint8Array)]);
   const sent = spy.queries.flatMap((request) => {
@@ -63,7 +51,7 @@ test("a bad row costs the same work and gives the same error for every start", a
       ),
   });
   const client = await connect(t, [liar.address, b]);
-  const hashes = spyOnCrypto(t, "createHash");
+  const hashes = t.mock.method(crypto.subtle, "digest").mock;
   const outcomes = new Set<string>();
   // Each read but the first also hashes the manifests, to compare the servers again.
   await assert.rejects(client.retrieve(0, 3), VerificationError);

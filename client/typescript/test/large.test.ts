@@ -1,13 +1,14 @@
 // Datasets too large to pack in a test: all zeros, except for the last message.
 import assert from "node:assert/strict";
-import { randomBytes } from "node:crypto";
+import { createHash, randomBytes } from "node:crypto";
 import { type TestContext, test } from "node:test";
 import { fromBinary } from "@bufbuild/protobuf";
 import { RetrieveRequestSchema, type Selection } from "../dist/gen/pcbr/v1/pcbr_pb.js";
-import { sha256 } from "../dist/manifest.js";
 import { link } from "./link.js";
 import { encode, type Handlers, relay, reply, replyWithAnswer } from "./relay.js";
 import { connect } from "./running.js";
+
+const sha256 = (data: Uint8Array) => createHash("sha256").update(data).digest();
 
 async function pretend(
   t: TestContext,

@@ -2,13 +2,32 @@ import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { readdirSync, readFileSync } from "node:fs";
 import { test } from "node:test";
+import { gzipSync } from "node:zlib";
 import * as pcbr from "pcbr";
 
 test("the public names", () => {
-  const errors = ["DatasetError", "PcbrError", "ServerError", "UsageError", "VerificationError"];
+  const errors = [
+    "DatasetError",
+    "NoSuchFileError",
+    "PcbrError",
+    "ServerError",
+    "UsageError",
+    "VerificationError",
+  ];
   assert.deepEqual(Object.keys(pcbr), ["Client", ...errors]);
   const methods = Object.getOwnPropertyNames(pcbr.Client.prototype);
-  assert.deepEqual(methods, ["constructor", "retrieve", "read", "close"]);
+  assert.deepEqual(methods, [
+    "constructor",
+    "retrieve",
+    "retrieveMany",
+    "read",
+    "readMany",
+    "files",
+    "stat",
+    "readFile",
+    "windows",
+    "close",
+  ]);
 });
 
 test("the tarball holds the code, its types and its papers, and nothing else", () => {
@@ -20,11 +39,16 @@ test("the tarball holds the code, its types and its papers, and nothing else", (
     .flatMap((name) => [".js", ".d.ts"].map((end) => `dist/${name.slice(0, -3)}${end}`));
   assert.deepEqual(
     files.map(({ path }: { path: string }) => path).sort(),
-    ["LICENSE", "README.md", "package.json", ...built].sort(),
+    ["LICENSE", "README.md", "package.json", "dist/pcbr.min.js", ...built].sort(),
   );
   assert.equal(readFileSync("LICENSE", "utf8"), readFileSync("../../LICENSE", "utf8"));
 });
 
 test("the lock file names no registry", () => {
   assert.doesNotMatch(readFileSync("package-lock.json", "utf8"), /"resolved"/);
+});
+
+test("the bundle for browsers is under 60 kB gzipped, and has nothing of Node", () => {
+  const bundle = readFileSync("dist/pcbr.min.js");
+  assert.ok(gzipSync(bundle).length < 60_000 && !bundle.includes("node:"));
 });

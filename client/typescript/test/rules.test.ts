@@ -2,15 +2,15 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { create } from "@bufbuild/protobuf";
-import { chooseDataset, type Description, parseDescription } from "../dist/agreement.js";
-import { checkBlock, coveringBlock, trim } from "../dist/blocks.js";
-import { drawDigits } from "../dist/digits.js";
-import { toEndpoints } from "../dist/endpoints.js";
 import { DescribeResponseSchema } from "../dist/gen/pcbr/v1/pcbr_pb.js";
-import { Frames, frame } from "../dist/grpc.js";
 import { type ConnectOptions, DatasetError, type Server, UsageError } from "../dist/index.js";
 import type { Manifest } from "../dist/manifest.js";
+import { chooseDataset, type Description, parseDescription } from "../dist/net/agreement.js";
+import { Frames, frame } from "../dist/net/grpc.js";
+import { toEndpoints } from "../dist/node/endpoints.js";
 import { checkOptions } from "../dist/options.js";
+import { checkBlock, coveringBlock, trim } from "../dist/schemes/blocks.js";
+import { drawDigits } from "../dist/schemes/digits.js";
 
 const endpoint = (server: unknown, insecure = false) =>
   toEndpoints([server as Server, "127.0.0.1:2"], insecure)[0]!;
@@ -112,7 +112,7 @@ test("the dataset is the pinned one, or the newest in common", () => {
   assert.throws(() => chooseDataset(listing("ab", "ac"), "b"), /^DatasetError: ac does not/);
 });
 
-test("bad descriptions are refused", () => {
+test("bad descriptions are refused", async () => {
   const limits = { maxQueries: 1, maxRequestBytes: 2 ** 20 };
   const base = { datasets: [{}], instanceId: new Uint8Array(1), limits };
   for (const [change, message] of [
@@ -125,6 +125,6 @@ test("bad descriptions are refused", () => {
     [{}, /invalid manifest/],
   ] as [object, RegExp][]) {
     const response = create(DescribeResponseSchema, { ...base, ...change });
-    assert.throws(() => parseDescription("a", response), { server: "a", message });
+    await assert.rejects(parseDescription("a", response), { server: "a", message });
   }
 });

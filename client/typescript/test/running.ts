@@ -1,10 +1,10 @@
 // Real Python servers, on loopback.
 import assert from "node:assert/strict";
-import { type ChildProcess, execFileSync, spawn } from "node:child_process";
+import { type ChildProcess, execFileSync, spawn, spawnSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { createInterface } from "node:readline";
 import { after, type TestContext } from "node:test";
 import { Client, type ConnectOptions, type Server } from "../dist/index.js";
@@ -31,6 +31,19 @@ export function pack(dataBytes: number, messageBytes: number) {
   const words = ["pack", file, "-o", path, "--message-size", `${messageBytes}`];
   const id = execFileSync(PCBR, words, { env, encoding: "utf8", stdio: "pipe" }).trim();
   return { id, path, data };
+}
+
+export function packFolder(files: Record<string, Uint8Array>, messageBytes: number) {
+  const folder = mkdtempSync(join(scratch, "files-"));
+  for (const [name, content] of Object.entries(files)) {
+    mkdirSync(dirname(join(folder, "in", name)), { recursive: true });
+    writeFileSync(join(folder, "in", name), content);
+  }
+  const path = join(folder, "dataset");
+  const words = ["pack", join(folder, "in"), "-o", path, "--message-size", `${messageBytes}`];
+  const id = execFileSync(PCBR, words, { env, encoding: "utf8", stdio: "pipe" }).trim();
+  const { stderr } = spawnSync(PCBR, ["verify", path], { env, encoding: "utf8" });
+  return { id, longId: stderr.trim().split(" ").at(-1)!, path };
 }
 
 export async function serve(path: string, ...options: string[]): Promise<string> {

@@ -9,8 +9,10 @@ import vectors
 from relay import Relay, channel, stub
 from running import ROOT, Servers
 
-from pcbr.client import Client, FileInfo, ServerError, VerificationError
+from pcbr.client import Client, DatasetError, FileInfo, ServerError, VerificationError
 from pcbr.core.errors import MalformedError
+from pcbr.core.formats import wire
+from pcbr.core.formats.index import Index
 from pcbr.core.formats.manifest import Manifest
 from pcbr.core.formats.summary import Summary
 from pcbr.v1 import pcbr_pb2 as pb
@@ -134,6 +136,28 @@ def test_bad_queries(real, case):
 def test_bad_manifests(case):
     with pytest.raises(MalformedError):
         Manifest.parse(bytes.fromhex(case["manifest"]))
+
+
+@each("bad_indexes")
+def test_bad_indexes(case):
+    with pytest.raises(MalformedError):
+        Index(bytes.fromhex(case["index"]), 23)
+
+
+@each("bad_descriptions")
+def test_bad_descriptions(case):
+    with pytest.raises(MalformedError):
+        wire.decode_description(bytes.fromhex(case["description"]))
+
+
+@each("choices")
+def test_choices(real, enter, case):
+    said = [pb.DescribeResponse.FromString(bytes.fromhex(each)) for each in case["descriptions"]]
+    addresses = [enter(Relay(real, description=lambda *_, d=each: d)).address for each in said]
+    try:
+        assert enter(Client(addresses, dataset=case["pinned"])).info.id == case["result"]
+    except DatasetError:
+        assert case["result"] is None
 
 
 def test_ranges_and_files(replicas, enter):

@@ -1,10 +1,17 @@
 // Offsets reach 2^50, so they must never meet a bit operator, which keeps 32 bits.
-import { UsageError } from "./errors.js";
-import type { Manifest } from "./manifest.js";
+import { UsageError } from "../errors.js";
+import type { Manifest } from "../manifest.js";
 
 export interface Block {
   start: number;
   count: number;
+}
+
+/** An array that blocks are retrieved from: the messages, or pages that a server derives. */
+export interface Shape {
+  messages: number;
+  messageBytes: number;
+  array?: number;
 }
 
 // Four of the largest messages. A retrieval holds its answers and result at once: a few times this.
@@ -48,7 +55,7 @@ export function trim(
   return decoded.slice(from, to);
 }
 
-function checkIntegers(values: Record<string, number>): void {
+export function checkIntegers(values: Record<string, number>): void {
   for (const [name, value] of Object.entries(values)) {
     if (!Number.isSafeInteger(value) || value < 0) {
       throw new UsageError(`${name} must be an integer from 0 to 2^53 - 1`);

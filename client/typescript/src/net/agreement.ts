@@ -1,17 +1,26 @@
 // What the servers say of themselves, and whether they may share a retrieval.
-import { DatasetError, printable, ServerError, UsageError } from "./errors.js";
-import type { DescribeResponse } from "./gen/pcbr/v1/pcbr_pb.js";
-import { type Manifest, parseManifest } from "./manifest.js";
+
+import { hex } from "../bytes.js";
+import { DatasetError, printable, ServerError, UsageError } from "../errors.js";
+import { type DescribeResponse, Feature } from "../gen/pcbr/v1/pcbr_pb.js";
+import { type Manifest, parseManifest } from "../manifest.js";
 
 export interface Description {
   server: string;
   instance: string;
   operator: string;
   manifests: Manifest[];
+  /** By dataset id, and not yet checked. */
+  summaries: Map<string, Uint8Array>;
   maxRequestBytes: number;
+  maxQueries: number;
+  hasBuckets: boolean;
 }
 
-export function parseDescription(server: string, response: DescribeResponse): Description {
+export async function parseDescription(
+  server: string,
+  response: DescribeResponse,
+): Promise<Description> {
   const { datasets, instanceId, limits, operatorId } = response;
   if (datasets.length < 1 || datasets.length > 64) {
     throw new ServerError(server, `lists ${datasets.length} datasets, not 1 to 64`);
@@ -20,11 +29,18 @@ export function parseDescription(server: string, response: DescribeResponse): De
   if (!limits || limits.maxQueries < 1 || limits.maxRequestBytes < 2 ** 20) {
     throw new ServerError(server, "has limits below the protocol's least");
   }
+  const manifests = await Promise.all(
+    datasets.map(({ manifest }) => parseManifest(server, manifest)),
+  );
+  const summaries = manifests.map(({ id }, n) => [id, datasets[n]!.summary] as const);
   return {
     server,
-    instance: Buffer.from(instanceId).toString("hex"),
+    instance: hex(instanceId),
     operator: operatorId,
-    manifests: datasets.map(({ manifest }) => parseManifest(server, manifest)),
+    manifests,
+    summaries: new Map(summaries.filter(([, stored]) => stored.length)),
+    maxQueries: limits.maxQueries,
+    hasBuckets: response.features.includes(Feature.BUCKETS),
     maxRequestBytes: limits.maxRequestBytes,
   };
 }

@@ -1,7 +1,7 @@
 import { BlockList, isIP, isIPv6 } from "node:net";
 import type { ConnectionOptions } from "node:tls";
-import { UsageError } from "./errors.js";
-import { checkKeys, type Server } from "./options.js";
+import { UsageError } from "../errors.js";
+import { checkKeys, checkServerCount, type Server } from "../options.js";
 import { tlsSettings } from "./tls.js";
 
 export interface Endpoint {
@@ -20,9 +20,7 @@ LOOPBACK.addAddress("::1", "ipv6");
 
 /** Checks the list of servers, and touches no network. */
 export function toEndpoints(servers: readonly Server[], insecure: boolean): Endpoint[] {
-  if (!Array.isArray(servers) || servers.length < 2 || servers.length > 16) {
-    throw new UsageError("give an array of 2 to 16 servers");
-  }
+  checkServerCount(servers);
   const endpoints = Array.from(servers, (server) => toEndpoint(server, insecure));
   for (const [index, { address, host, port, pinned }] of endpoints.entries()) {
     for (const earlier of endpoints.slice(0, index)) {

@@ -1,6 +1,4 @@
-import { setMaxListeners } from "node:events";
-import { setTimeout as sleep } from "node:timers/promises";
-import { BusyError, LostError, UsageError } from "./errors.js";
+import { BusyError, LostError, UsageError } from "../errors.js";
 
 const FIRST_WAIT_MS = 100;
 const LONGEST_WAIT_MS = 5000;
@@ -12,13 +10,13 @@ const MAX_RUNNING = 64;
 /** Starts an operation over while a server is busy, or when a connection is lost under it. */
 export class Attempts {
   readonly #timeoutMs: number;
-  readonly #closed = new AbortController();
+  readonly #open = new Set<AbortController>();
+  #closed: UsageError | undefined;
   readonly #waiting: (() => void)[] = [];
   #running = 0;
 
   constructor(timeoutMs: number) {
     this.#timeoutMs = timeoutMs;
-    setMaxListeners(0, this.#closed.signal);
   }
 
   async run<Result>(operation: (signal: AbortSignal) => Promise<Result>): Promise<Result> {
@@ -46,30 +44,37 @@ export class Attempts {
         // The jitter keeps clients that were refused together from returning together.
         const wait = (longest * (1 + Math.random())) / 2;
         if (performance.now() + wait >= deadline) throw error;
-        // If closing cuts the wait short, the next attempt says so.
-        await sleep(wait, undefined, { signal: this.#closed.signal }).catch(() => {});
+        await this.once((signal) => sleep(wait, signal));
       }
     }
   }
 
   close(): void {
-    this.#closed.abort(new UsageError("the client is closed"));
+    this.#closed = new UsageError("the client is closed");
+    for (const attempt of this.#open) attempt.abort(this.#closed);
   }
 
   /** The signal fires when the operation ends or the client closes. */
   async once<Result>(operation: (signal: AbortSignal) => Promise<Result>): Promise<Result> {
-    const closed = this.#closed.signal;
-    closed.throwIfAborted();
+    if (this.#closed) throw this.#closed;
     const attempt = new AbortController();
-    setMaxListeners(0, attempt.signal);
-    const abort = () => attempt.abort(closed.reason);
-    closed.addEventListener("abort", abort);
+    this.#open.add(attempt);
     try {
       return await operation(attempt.signal);
     } finally {
-      closed.removeEventListener("abort", abort);
+      this.#open.delete(attempt);
       // Once one server has failed, the others' answers are of no use.
-      abort();
+      attempt.abort();
     }
   }
+}
+
+function sleep(milliseconds: number, signal: AbortSignal): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(resolve, milliseconds);
+    signal.addEventListener("abort", () => {
+      clearTimeout(timer);
+      reject(signal.reason);
+    });
+  });
 }

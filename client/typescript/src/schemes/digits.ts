@@ -1,19 +1,22 @@
-import { randomFillSync } from "node:crypto";
+// getRandomValues refuses more at a time.
+const DRAW_BYTES = 65_536;
 
 /** Exactly uniform digits below `base`. Only tests pass `fill`. */
 export function drawDigits(
   count: number,
   base: number,
-  fill: (bytes: Uint8Array) => void = randomFillSync,
+  fill: (bytes: Uint8Array) => void = (bytes) =>
+    crypto.getRandomValues(bytes as Uint8Array<ArrayBuffer>),
 ): Uint8Array {
   // The bytes from here on would favour the small digits.
   const limit = 256 - (256 % base);
   const digits = new Uint8Array(count);
   let drawn = 0;
   while (drawn < count) {
-    const bytes = new Uint8Array(count - drawn);
+    const bytes = new Uint8Array(Math.min(count - drawn, DRAW_BYTES));
     fill(bytes);
-    for (const byte of bytes) {
+    for (let at = 0; at < bytes.length; at++) {
+      const byte = bytes[at]!;
       if (byte < limit) digits[drawn++] = byte % base;
     }
   }

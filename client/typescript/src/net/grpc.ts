@@ -1,10 +1,12 @@
-// gRPC's frames and statuses, with no I/O.
-import { BusyError, DatasetError, type PcbrError, ServerError } from "./errors.js";
+// The frames and statuses that gRPC and Connect have in common, with no I/O.
+import { BusyError, DatasetError, type PcbrError, ServerError } from "../errors.js";
 
 const HEADER_BYTES = 5;
 // gRPC's usual limit. An honest response has about 1 MiB.
 const MAX_RESPONSE_BYTES = 4 * 2 ** 20;
-const STATUSES = `OK CANCELLED UNKNOWN INVALID_ARGUMENT DEADLINE_EXCEEDED NOT_FOUND ALREADY_EXISTS
+const END_OF_STREAM = 2;
+export const STATUSES =
+  `OK CANCELLED UNKNOWN INVALID_ARGUMENT DEADLINE_EXCEEDED NOT_FOUND ALREADY_EXISTS
   PERMISSION_DENIED RESOURCE_EXHAUSTED FAILED_PRECONDITION ABORTED OUT_OF_RANGE UNIMPLEMENTED
   INTERNAL UNAVAILABLE DATA_LOSS UNAUTHENTICATED`.split(/\s+/);
 
@@ -22,8 +24,13 @@ export class Frames {
   #part = this.#header;
   #filled = 0;
 
-  constructor(server: string) {
+  readonly #atEnd: ((trailer: Uint8Array) => void) | undefined;
+  #ended = false;
+
+  /** Connect ends a stream with a frame of its own, which goes to `atEnd`. */
+  constructor(server: string, atEnd?: (trailer: Uint8Array) => void) {
     this.#server = server;
+    this.#atEnd = atEnd;
   }
 
   *add(chunk: Uint8Array): Generator<Uint8Array> {
@@ -36,7 +43,9 @@ export class Frames {
       const whole = this.#part;
       this.#part = whole === this.#header ? new Uint8Array(this.#length()) : this.#header;
       this.#filled = 0;
-      if (whole !== this.#header) yield whole;
+      if (whole === this.#header) continue;
+      if (this.#ended) this.#atEnd!(whole);
+      else yield whole;
     }
   }
 
@@ -47,7 +56,10 @@ export class Frames {
   }
 
   #length(): number {
-    if (this.#header[0]) throw new ServerError(this.#server, "sent a compressed response");
+    if (this.#ended) throw new ServerError(this.#server, "went on after its status");
+    this.#ended = this.#atEnd !== undefined && this.#header[0] === END_OF_STREAM;
+    if (this.#header[0] && !this.#ended)
+      throw new ServerError(this.#server, "sent a compressed response");
     const length = new DataView(this.#header.buffer).getUint32(1);
     if (length <= MAX_RESPONSE_BYTES) return length;
     throw new ServerError(this.#server, "sent a response larger than 4 MiB");
@@ -69,7 +81,7 @@ export function explainStatus(server: string, code: string, message: string): Pc
 
 /** For a response that is not gRPC. A pcbr server sends none, so it comes from something else. */
 export function explainHttp(server: string, status: number | undefined): PcbrError {
-  let problem = "this is not a pcbr server, or a proxy does not pass gRPC to it";
+  let problem = "this is not a pcbr server, or a proxy does not pass its calls on";
   if (status === 413) problem = "a proxy refused the request's size; its operator must allow more";
   if (status === 502 || status === 503 || status === 504) {
     problem = "a proxy got no answer from the server behind it; tell its operator";

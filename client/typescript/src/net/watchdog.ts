@@ -1,6 +1,6 @@
 // A client's calls share one link, so a call that waits while others move is not stalled. But only
 // calls that begin before its first deadline can extend that, or traffic would hide a stall for ever.
-import { MAX_TIMEOUT_MS } from "./options.js";
+import { MAX_TIMEOUT_MS } from "../options.js";
 
 // Less than this in a whole timeout is a trickle. It is one HTTP/2 frame, and one TLS record.
 const PROGRESS_BYTES = 16 * 2 ** 10;

@@ -6,12 +6,18 @@ import {
   type MessageShape,
   toBinary,
 } from "@bufbuild/protobuf";
+import { hex, sha256, unhex } from "../bytes.js";
+import { ServerError } from "../errors.js";
+import {
+  type DescribeResponse,
+  ReplicaService,
+  type RetrieveRequest,
+  Table,
+} from "../gen/pcbr/v1/pcbr_pb.js";
+import type { Manifest, TableName } from "../manifest.js";
 import { type Description, parseDescription } from "./agreement.js";
-import type { Connection } from "./connection.js";
-import { ServerError } from "./errors.js";
-import { ReplicaService, type RetrieveRequest, Table } from "./gen/pcbr/v1/pcbr_pb.js";
-import { DIGEST_BYTES, type Manifest, sha256 } from "./manifest.js";
 import { Pieces } from "./pieces.js";
+import type { Connection } from "./transport.js";
 
 const { describe, getTable, retrieve } = ReplicaService.method;
 
@@ -26,33 +32,28 @@ export class Replica {
   }
 
   async describe(signal: AbortSignal): Promise<Description> {
-    let description: Description | undefined;
+    let description: DescribeResponse | undefined;
     await this.#call(describe, create(describe.input), signal, (response) => {
       if (description) throw new ServerError(this.#address, "sent two descriptions");
-      description = parseDescription(this.#address, response);
+      description = response;
     });
     if (!description) throw new ServerError(this.#address, "sent no description");
-    return description;
+    return parseDescription(this.#address, description);
   }
 
-  async digests(manifest: Manifest, signal: AbortSignal): Promise<Uint8Array> {
-    const datasetId = Buffer.from(manifest.id, "hex");
-    const request = create(getTable.input, { datasetId, table: Table.DIGESTS });
-    const pieces = new Pieces(this.#address, manifest.messages * DIGEST_BYTES);
+  async table(manifest: Manifest, name: TableName, signal: AbortSignal): Promise<Uint8Array> {
+    const table = name === "digests" ? Table.DIGESTS : Table.INDEX;
+    const request = create(getTable.input, { datasetId: unhex(manifest.id), table });
+    const pieces = new Pieces(this.#address, [manifest.tables[name].bytes]);
     await this.#call(getTable, request, signal, ({ data }) => pieces.add(data));
-    const digests = pieces.finish();
-    if (sha256(digests).toString("hex") !== manifest.digestsSha256) {
-      throw new ServerError(this.#address, "sent digests that do not match the manifest");
-    }
-    return digests;
+    const content = pieces.finish()[0]!;
+    if (hex(await sha256(content)) === manifest.tables[name].sha256) return content;
+    const what = name === "digests" ? "digests that do" : "an index that does";
+    throw new ServerError(this.#address, `sent ${what} not match the manifest`);
   }
 
-  async answer(
-    request: RetrieveRequest,
-    answerBytes: number,
-    signal: AbortSignal,
-  ): Promise<Uint8Array> {
-    const pieces = new Pieces(this.#address, answerBytes);
+  async answer(request: RetrieveRequest, sizes: readonly number[], signal: AbortSignal) {
+    const pieces = new Pieces(this.#address, sizes);
     await this.#call(retrieve, request, signal, (response) => pieces.addResponse(response));
     return pieces.finish();
   }

@@ -6,8 +6,8 @@ import {
   createSecureContext,
   type PeerCertificate,
 } from "node:tls";
-import { UsageError } from "./errors.js";
-import type { ServerOptions } from "./options.js";
+import { UsageError } from "../errors.js";
+import type { ServerOptions } from "../options.js";
 
 export function tlsSettings(server: ServerOptions, host: string) {
   const { address, name = host } = server;

@@ -1,10 +1,11 @@
 // Two queries must never reach one server. So work runs only on connections over which the servers
 // were compared, and a Connection never reconnects: whatever replaces one is compared first.
+
+import { BusyError, LostError } from "../errors.js";
 import { checkIndependent, type Description } from "./agreement.js";
 import { Attempts } from "./attempts.js";
-import type { Connection } from "./connection.js";
-import { BusyError, LostError } from "./errors.js";
 import { Replica } from "./replica.js";
+import type { Connection } from "./transport.js";
 
 export interface Compared {
   replicas: readonly Replica[];

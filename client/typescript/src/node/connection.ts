@@ -1,12 +1,13 @@
 // The transport for Node: gRPC on one HTTP/2 connection. A gRPC library's channel would not do, as
 // it moves calls to a new connection unasked, and shows nothing of a response until it is whole.
+import { setMaxListeners } from "node:events";
 import { type ClientHttp2Session, connect, constants, type IncomingHttpHeaders } from "node:http2";
 import { connect as connectTcp, type Socket } from "node:net";
 import { connect as connectTls } from "node:tls";
+import { LostError, ServerError } from "../errors.js";
+import { explainHttp, explainStatus, Frames, frame } from "../net/grpc.js";
+import { Watchdog } from "../net/watchdog.js";
 import type { Endpoint } from "./endpoints.js";
-import { LostError, ServerError } from "./errors.js";
-import { explainHttp, explainStatus, Frames, frame } from "./grpc.js";
-import { Watchdog } from "./watchdog.js";
 
 // The default of 64 KiB would allow only that much in each round trip.
 const WINDOW_BYTES = 4 * 2 ** 20;
@@ -83,6 +84,7 @@ export class Connection {
     receive: (response: Uint8Array) => void,
   ): Promise<void> {
     signal.throwIfAborted();
+    setMaxListeners(0, signal);
     if (!this.open) throw this.#lost();
     const { address } = this;
     const stream = this.#session.request({ ...this.#headers, ":path": path });

@@ -1,0 +1,9 @@
+// The entry point for pages and workers.
+import { transport } from "./net/transport.js";
+import { connectors } from "./web/connection.js";
+
+transport.connectors = connectors;
+
+export * from "./public.js";
+export { privateUrls } from "./web/page.js";
+export { answerPrivately, type WorkerOptions } from "./web/worker.js";

@@ -1,0 +1,13 @@
+// What both entry points export.
+export { Client, type DatasetInfo } from "./client.js";
+export {
+  DatasetError,
+  NoSuchFileError,
+  PcbrError,
+  ServerError,
+  UsageError,
+  VerificationError,
+} from "./errors.js";
+export type { FileInfo } from "./files/listing.js";
+export type { WindowSetting, Windows } from "./files/windows.js";
+export type { ConnectOptions, Server, ServerOptions } from "./options.js";

@@ -1,0 +1,96 @@
+// The compact scheme, with no I/O. One server's query is uniform and says nothing. Any two give the
+// block away, so a Lot is used once, and each of its queries goes to one server only.
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { digestsOf, equal, xor } from "../bytes.js";
+import type { QuerySchema } from "../gen/pcbr/v1/pcbr_pb.js";
+import type { Block, Shape } from "./blocks.js";
+import { drawDigits, packDigits } from "./digits.js";
+
+export type Query = MessageInitShape<typeof QuerySchema>;
+
+export interface Opened {
+  /** Each block's messages, in order and untrimmed. Of no use unless `passed`. */
+  blocks: Uint8Array[];
+  passed: boolean;
+}
+
+/** Blocks of one length from one array: their queries, and how to decode and check the answers. */
+export interface Lot {
+  readonly blocks: readonly Block[];
+  /** For each query, what every server gets, and the size of each answer. */
+  readonly asks: readonly { queries: Query[]; answerBytes: number }[];
+  /** `answers[server][query]`, and the digests of each block. It never stops at a fault. */
+  open(answers: readonly Uint8Array[][], digests: readonly Uint8Array[]): Promise<Opened>;
+}
+
+export const rowBytes = ({ messageBytes }: Shape, servers: number): number =>
+  Math.ceil(messageBytes / (servers - 1));
+
+/** Each server's packed digits, which differ from `drawn` on the wanted messages alone. */
+export function digitsFor(drawn: Uint8Array, wanted: readonly number[], servers: number) {
+  return Array.from({ length: servers }, (_, server) => {
+    const digits = drawn.slice();
+    for (const message of wanted) digits[message] = (drawn[message]! + server) % servers;
+    return packDigits(digits, servers);
+  });
+}
+
+/** Decodes one row of the answers into `out`, and says whether its padding is zero. */
+export function decodeRow(
+  answers: readonly Uint8Array[],
+  row: number,
+  drawn: number,
+  out: Uint8Array,
+): boolean {
+  const servers = answers.length;
+  const width = Math.ceil(out.length / (servers - 1));
+  const rowWith = (digit: number) =>
+    answers[(digit - drawn + servers) % servers]!.subarray(row * width, (row + 1) * width);
+  const without = rowWith(0);
+  let clean = true;
+  for (let digit = 1; digit < servers; digit++) {
+    const part = out.subarray((digit - 1) * width, digit * width);
+    const own = rowWith(digit);
+    xor(part, own, without);
+    clean = equal(own.subarray(part.length), without.subarray(part.length)) && clean;
+  }
+  return clean;
+}
+
+/** A query for each block. Only tests pass `draw`. */
+export function separately(
+  shape: Shape,
+  servers: number,
+  blocks: readonly Block[],
+  draw = () => drawDigits(shape.messages, servers),
+): Lot {
+  const { messageBytes, array = 0 } = shape;
+  const secrets: Uint8Array[] = [];
+  const asks = blocks.map(({ start, count }) => {
+    const drawn = draw();
+    secrets.push(drawn.slice(start, start + count));
+    const wanted = Array.from({ length: count }, (_, n) => start + n);
+    const queries = digitsFor(drawn, wanted, servers).map((digits): Query => {
+      const value = { blockLength: count, digits };
+      return { subpackets: servers - 1, array, matrix: { case: "selection", value } };
+    });
+    return { queries, answerBytes: count * rowBytes(shape, servers) };
+  });
+  async function open(answers: readonly Uint8Array[][], digests: readonly Uint8Array[]) {
+    const opened: Opened = { blocks: [], passed: true };
+    for (const [number, { start, count }] of blocks.entries()) {
+      const own = answers.map((each) => each[number]!);
+      const block = new Uint8Array(count * messageBytes);
+      for (let n = 0; n < count; n++) {
+        const out = block.subarray(n * messageBytes, (n + 1) * messageBytes);
+        const clean = decodeRow(own, (start + n) % count, secrets[number]![n]!, out);
+        opened.passed &&= clean;
+      }
+      const right = equal(await digestsOf(block, messageBytes), digests[number]!);
+      opened.passed &&= right;
+      opened.blocks.push(block);
+    }
+    return opened;
+  }
+  return { blocks, asks, open };
+}

@@ -1,0 +1,152 @@
+// The checks of proto/vectors.json. They use nothing of Node, so that Chromium runs them too.
+import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
+import { hex, sha256, unhex, utf8 } from "../dist/bytes.js";
+import { DatasetError, ServerError } from "../dist/errors.js";
+import { candidates, inIndex, parseIndex, resolve } from "../dist/files/listing.js";
+import { inPages, pageOf } from "../dist/files/names.js";
+import * as pb from "../dist/gen/pcbr/v1/pcbr_pb.js";
+import { parseManifest } from "../dist/manifest.js";
+import { chooseDataset, parseDescription } from "../dist/net/agreement.js";
+import { Pieces } from "../dist/net/pieces.js";
+import { coveringBlock, trim } from "../dist/schemes/blocks.js";
+import { bucketCount, bucketOf } from "../dist/schemes/buckets.js";
+import { separately } from "../dist/schemes/compact.js";
+import { blockAbove, digestsIn, parseSummary } from "../dist/summary.js";
+
+// biome-ignore lint/suspicious/noExplicitAny: the file has no schema
+type Json = any;
+
+function same(actual: unknown, expected: unknown): void {
+  const [got, due] = [actual, expected].map((value) => JSON.stringify(value));
+  if (got !== due) throw new Error(`${got} is not ${due}`);
+}
+
+async function refuses(work: () => unknown, kind: typeof ServerError | typeof DatasetError) {
+  const error = await Promise.resolve()
+    .then(work)
+    .catch((error) => error);
+  if (!(error instanceof kind)) throw new Error(`no ${kind.name}, but ${error}`);
+  return error as ServerError;
+}
+
+export async function checks(vectors: Json): Promise<Map<string, () => unknown>> {
+  const all = new Map<string, () => unknown>();
+  const each = (kind: string, cases: Json[], check: (given: Json) => unknown) => {
+    if (!cases.length) throw new Error(`no vectors for ${kind}`);
+    for (const [n, given] of cases.entries()) {
+      all.set(`${kind}: ${given.failure ?? given.name ?? n}`, () => check(given));
+    }
+  };
+  const { dataset, paged } = vectors;
+  const manifest = await parseManifest("server", unhex(dataset.manifest));
+  const describe = (text: string, server = "server") =>
+    parseDescription(server, fromBinary(pb.DescribeResponseSchema, unhex(text)));
+  const retrievals = vectors.retrievals.filter(({ scheme }: Json) => scheme === "compact");
+  const begin = (given: Json) =>
+    separately(manifest, given.servers.length, [given], () => new Uint8Array(given.randomness[0]));
+  async function finish(given: Json, streams: string[][]) {
+    const lot = begin(given);
+    const answers = streams.map((responses, server) => {
+      const pieces = new Pieces(`server ${server}`, [lot.asks[0]!.answerBytes]);
+      for (const text of responses)
+        pieces.addResponse(fromBinary(pb.RetrieveResponseSchema, unhex(text)));
+      return pieces.finish();
+    });
+    const { blocks, passed } = await lot.open(answers, [
+      digestsIn(unhex(dataset.digests), 0, given),
+    ]);
+    return passed && hex(trim(manifest, given, blocks[0]!, given.start * 5, blocks[0]!.length));
+  }
+
+  each("dataset", [dataset], () => {
+    same([manifest.id, manifest.dataBytes, manifest.messages], [dataset.id, 23, 5]);
+    same(parseIndex(unhex(dataset.index), 23), dataset.files);
+  });
+  each("range", vectors.ranges, ({ offset, length, start, count, result }) => {
+    const block = coveringBlock(manifest, offset, length);
+    const decoded = unhex(dataset.messages).slice(5 * start, 5 * (start + count));
+    same([block, hex(trim(manifest, block, decoded, offset, length))], [{ start, count }, result]);
+  });
+  each("retrieval", retrievals, async (given) => {
+    const requests = begin(given).asks[0]!.queries.map((query) => {
+      const fields = { datasetId: unhex(manifest.id), queries: [query] };
+      return hex(toBinary(pb.RetrieveRequestSchema, create(pb.RetrieveRequestSchema, fields)));
+    });
+    same(
+      requests,
+      given.servers.map(({ request }: Json) => request),
+    );
+    same(
+      await finish(
+        given,
+        given.servers.map(({ responses }: Json) => responses),
+      ),
+      given.result,
+    );
+  });
+  each("bad answer", vectors.bad_answers, async (bad) => {
+    const given = retrievals.find(({ name }: Json) => name === bad.retrieval);
+    const streams = given.servers
+      .map(({ responses }: Json) => responses)
+      .with(bad.server, bad.responses);
+    if (bad.error === "verification") same(await finish(given, streams), false);
+    else
+      same(
+        (await refuses(() => finish(given, streams), ServerError)).server,
+        `server ${bad.server}`,
+      );
+  });
+  each("batch", vectors.batches, ({ starts, count, buckets, seeds, homes }) => {
+    same(bucketCount(Math.min(5, starts.length * count)), buckets);
+    const of = (seed: string) => [0, 1, 2, 3, 4].map((m) => bucketOf(BigInt(seed), buckets, m));
+    same(seeds.map(of), homes);
+  });
+  each("bad manifest", vectors.bad_manifests, (bad) =>
+    refuses(() => parseManifest("server", unhex(bad.manifest)), ServerError),
+  );
+  each("bad index", vectors.bad_indexes, (bad) =>
+    refuses(() => parseIndex(unhex(bad.index), 23), DatasetError),
+  );
+  each("bad description", vectors.bad_descriptions, (bad) =>
+    refuses(() => describe(bad.description), ServerError),
+  );
+  each("choice", vectors.choices, async ({ descriptions, pinned, result }) => {
+    const parsed = await Promise.all((descriptions as string[]).map((text) => describe(text)));
+    const choose = () => chooseDataset(parsed, pinned ?? undefined).id;
+    if (result) same(choose(), result);
+    else await refuses(choose, DatasetError);
+  });
+
+  const pagedManifest = await parseManifest("server", unhex(paged.manifest));
+  const { data, names } = parseSummary(unhex(paged.summary), pagedManifest)!;
+  each("bad summary", paged.bad_summaries, (bad) =>
+    same(parseSummary(unhex(bad.summary), pagedManifest), undefined),
+  );
+  each("path", paged.paths, (given) =>
+    same(blockAbove(given, data.levels[1]!), { start: given.page, count: given.pages }),
+  );
+  each("look-up", paged.look_ups, async (given) => {
+    const { messages, messageBytes } = names.levels[0]!;
+    const typed = candidates(given.name);
+    const keys = await Promise.all(typed.map((name) => sha256(utf8(name))));
+    same(
+      typed.map((name) => hex(utf8(name))),
+      given.candidates,
+    );
+    same(
+      keys.map((key) => pageOf(key, paged.id, messages)),
+      given.pages,
+    );
+    const table = unhex(paged.arrays[16]);
+    const pages = given.pages.map((n: number) =>
+      table.subarray(n * messageBytes, (n + 1) * messageBytes),
+    );
+    const files = parseIndex(unhex(paged.index), pagedManifest.dataBytes);
+    for (const find of [inPages(typed, keys, pages), inIndex(files)]) {
+      const found = resolve(given.name, find) ?? "absent";
+      if (typeof found === "string") same(found, given.result);
+      else same([found.offset, found.size], [given.entry.offset, given.entry.size]);
+    }
+  });
+  return all;
+}

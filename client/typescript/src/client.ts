@@ -5,7 +5,7 @@ import { type WindowSetting, Windows, windowSizes } from "./files/windows.js";
 import { Team } from "./net/team.js";
 import { transport } from "./net/transport.js";
 import { type ConnectOptions, checkKeys, checkOptions, type Server } from "./options.js";
-import { type Block, checkBlock, checkIntegers, coveringBlock, trim } from "./schemes/blocks.js";
+import { type Block, checkBlock, coveringBlock, trim } from "./schemes/blocks.js";
 import { MAX_WANTED } from "./schemes/buckets.js";
 import { sizePower } from "./summary.js";
 import { Version } from "./version.js";
@@ -105,8 +105,9 @@ export class Client {
 
   /** A cache of windows, whose `stream` reads ranges of files. Servers learn how many are fetched. */
   async windows(window?: WindowSetting): Promise<Windows> {
-    const sizes = windowSizes(window, this.info, (await this.#names.sizes()).largestFile);
-    return new Windows((...part) => this.#part(...part), sizes, window === "adaptive");
+    const { largestFile } = await this.#names.sizes();
+    const sizes = windowSizes(window, this.info, largestFile);
+    return new Windows((...part) => this.#part(...part), sizes, window === "adaptive", largestFile);
   }
 
   /** Drops the connections. Calls in progress, and later ones, fail with `UsageError`. */
@@ -116,7 +117,6 @@ export class Client {
 
   /** The same retrieval, and as much copying, however little of it lies in the file. */
   async #part(file: FileInfo, start: number, size: number): Promise<Uint8Array> {
-    checkIntegers({ start });
     const data = await this.read(file.offset + Math.min(start, file.size), size);
     const own = Math.min(data.length, Math.max(0, file.size - start));
     data.slice(own);

@@ -39,7 +39,9 @@ test("frames may be split anywhere", () => {
   const bytes = Buffer.concat(messages.map(frame));
   for (let at = 0; at <= bytes.length; at++) {
     const frames = new Frames("a");
-    const found = [...frames.add(bytes.subarray(0, at)), ...frames.add(bytes.subarray(at))];
+    const found = [bytes.subarray(0, at), bytes.subarray(at)].flatMap((part) =>
+      Array.from(frames.add(part), (message) => message.slice()),
+    );
     assert.deepEqual(found, messages);
     frames.finish();
   }

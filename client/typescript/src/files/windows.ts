@@ -1,5 +1,6 @@
 // Ranges of files, fetched in windows. docs/files.md has the rules, which are the Python client's.
 import { UsageError } from "../errors.js";
+import { checkIntegers } from "../schemes/blocks.js";
 import type { FileInfo } from "./listing.js";
 
 export type WindowSetting = number | "adaptive" | undefined;
@@ -38,21 +39,26 @@ export class Windows {
   readonly #fetch: Fetch;
   readonly #sizes: readonly number[];
   readonly #adaptive: boolean;
+  readonly #largestFile: number;
   /** The latest used come last. */
   #held: Window[] = [];
 
-  constructor(fetch: Fetch, sizes: readonly number[], adaptive: boolean) {
+  constructor(fetch: Fetch, sizes: readonly number[], adaptive: boolean, largestFile: number) {
     this.#fetch = fetch;
     this.#sizes = sizes;
     this.#adaptive = adaptive;
+    this.#largestFile = largestFile;
   }
 
   /**
    * The bytes from `start`, a window at a time, and only as they are asked for. `length` is as the
-   * reader gave it, whatever the file's size. Past the end it fetches all the same, and yields nothing.
+   * reader gave it, whatever the file's size. From past the end it fetches what the largest file
+   * would need, and yields nothing.
    */
   async *stream(file: FileInfo, start: number, length?: number): AsyncGenerator<Uint8Array> {
+    checkIntegers({ start, length: length ?? 0 });
     const stop = Math.min(start + (length ?? file.size), file.size);
+    const last = start < file.size ? stop : Math.min(start + (length ?? 0), this.#largestFile);
     let { window, running } = this.#first(file, start, length ?? 1);
     for (;;) {
       const end = window.start + window.size;
@@ -64,7 +70,7 @@ export class Windows {
         Math.max(0, stop - window.start),
       );
       if (piece.length) yield piece;
-      if (end >= stop) return;
+      if (end >= last) return;
       [window, running] = [next(), this.#adaptive];
     }
   }

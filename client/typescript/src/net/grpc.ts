@@ -17,13 +17,13 @@ export function frame(message: Uint8Array): Uint8Array {
   return framed;
 }
 
-/** Cuts a stream of bytes into messages. */
+/** Cuts a stream of bytes into messages. Each overwrites the last, as fresh memory is slow. */
 export class Frames {
   readonly #server: string;
   readonly #header = new Uint8Array(HEADER_BYTES);
   #part = this.#header;
   #filled = 0;
-
+  #room = new Uint8Array();
   readonly #atEnd: ((trailer: Uint8Array) => void) | undefined;
   #ended = false;
 
@@ -41,7 +41,7 @@ export class Frames {
       at += taken.length;
       if (this.#filled < this.#part.length) return;
       const whole = this.#part;
-      this.#part = whole === this.#header ? new Uint8Array(this.#length()) : this.#header;
+      this.#part = whole === this.#header ? this.#roomFor(this.#length()) : this.#header;
       this.#filled = 0;
       if (whole === this.#header) continue;
       if (this.#ended) this.#atEnd!(whole);
@@ -53,6 +53,12 @@ export class Frames {
     if (this.#filled || this.#part !== this.#header) {
       throw new ServerError(this.#server, "ended in the middle of a response");
     }
+  }
+
+  #roomFor(length: number) {
+    // Pieces of one size differ by a few bytes in their heads.
+    if (length > this.#room.length) this.#room = new Uint8Array(length + 64);
+    return this.#room.subarray(0, length);
   }
 
   #length(): number {

@@ -19,7 +19,7 @@ export interface Lot {
   readonly blocks: readonly Block[];
   /** For each query, what every server gets, and the size of each answer. */
   readonly asks: readonly { queries: Query[]; answerBytes: number }[];
-  /** `answers[server][query]`, and the digests of each block. It never stops at a fault. */
+  /** `answers[server][query]`, which it uses up, and each block's digests. It never stops at a fault. */
   open(answers: readonly Uint8Array[][], digests: readonly Uint8Array[]): Promise<Opened>;
 }
 
@@ -57,6 +57,27 @@ export function decodeRow(
   return clean;
 }
 
+/** The messages in order, given their drawn digits. It may overwrite the answers. */
+function decodeBlock(answers: Uint8Array[], start: number, drawn: Uint8Array, size: number) {
+  const count = drawn.length;
+  if (answers.length === 2) {
+    // Fresh memory is slow, and two answers have no padding and are as long as the block.
+    const [rows, block] = answers as [Uint8Array, Uint8Array];
+    const first = (start % count) * size;
+    xor(rows, rows, block);
+    block.set(rows.subarray(first));
+    block.set(rows.subarray(0, first), rows.length - first);
+    return { block, clean: true };
+  }
+  const block = new Uint8Array(count * size);
+  let clean = true;
+  for (let n = 0; n < count; n++) {
+    const out = block.subarray(n * size, (n + 1) * size);
+    clean = decodeRow(answers, (start + n) % count, drawn[n]!, out) && clean;
+  }
+  return { block, clean };
+}
+
 /** A query for each block. Only tests pass `draw`. */
 export function separately(
   shape: Shape,
@@ -78,16 +99,11 @@ export function separately(
   });
   async function open(answers: readonly Uint8Array[][], digests: readonly Uint8Array[]) {
     const opened: Opened = { blocks: [], passed: true };
-    for (const [number, { start, count }] of blocks.entries()) {
+    for (const [number, { start }] of blocks.entries()) {
       const own = answers.map((each) => each[number]!);
-      const block = new Uint8Array(count * messageBytes);
-      for (let n = 0; n < count; n++) {
-        const out = block.subarray(n * messageBytes, (n + 1) * messageBytes);
-        const clean = decodeRow(own, (start + n) % count, secrets[number]![n]!, out);
-        opened.passed &&= clean;
-      }
+      const { block, clean } = decodeBlock(own, start, secrets[number]!, messageBytes);
       const right = equal(await digestsOf(block, messageBytes), digests[number]!);
-      opened.passed &&= right;
+      opened.passed &&= clean && right;
       opened.blocks.push(block);
     }
     return opened;

@@ -43,6 +43,22 @@ function toUrl(given: Server, insecure: boolean): URL {
   throw new UsageError(`${address}: plaintext off loopback needs the option insecure`);
 }
 
+/** Reads into one buffer where the browser can, so a chunk lasts only until the next. */
+function chunksOf(body: ReadableStream<Uint8Array>): () => Promise<Uint8Array | undefined> {
+  try {
+    const reader = body.getReader({ mode: "byob" });
+    let buffer = new ArrayBuffer(2 ** 19);
+    return async () => {
+      const { value, done } = await reader.read(new Uint8Array(buffer));
+      if (!done) buffer = value.buffer;
+      return done ? undefined : value;
+    };
+  } catch {
+    const reader = body.getReader();
+    return async () => (await reader.read()).value;
+  }
+}
+
 class WebConnection implements Connection {
   readonly address: string;
   readonly #watchdog: Watchdog;
@@ -90,8 +106,8 @@ class WebConnection implements Connection {
         ended = true;
       });
       let whole = new Uint8Array();
-      for (const reader = response.body!.getReader(); ; ) {
-        const { value } = await reader.read().catch(failed);
+      for (const read = chunksOf(response.body!); ; ) {
+        const value = await read().catch(failed);
         if (!value) break;
         watch.received(value.length);
         if (!unary) for (const message of frames.add(value)) receive(message);

@@ -13,12 +13,15 @@ GENERATOR := .venv/grpcio-tools-1.71.0
 # The commit that tests/extended/test_release.py holds today's code to.
 RELEASE := c48c8f4
 
-.PHONY: install demo test test-extended test-floors test-typescript test-gpu soak fuzz check typing typescript format proto vectors bench clean
+.PHONY: install demo demo-web test test-extended test-floors test-typescript test-gpu soak fuzz check typing typescript format proto vectors bench clean
 
 install: .venv/.installed
 
 demo: install
 	$(BIN)/pcbr demo
+
+demo-web: .venv/.demo-web typescript
+	$(BIN)/python examples/web/serve.py $(ARGS)
 
 test: .venv/.test
 	$(BIN)/pytest -q -n 4 --dist worksteal $(ARGS)
@@ -91,8 +94,8 @@ fuzz: .venv/.test .venv/.fuzz
 vectors: .venv/.test
 	$(BIN)/python tests/support/vectors.py > proto/vectors.json
 
-BENCHMARKS ?= kernels batches end_to_end first_read home_link cluster memory timing call_cost gpu_loops
-bench: .venv/.test .venv/cuda .venv/.dask .venv/.examples
+BENCHMARKS ?= kernels batches end_to_end first_read home_link browser cluster memory timing call_cost gpu_loops
+bench: .venv/.extended .venv/cuda typescript
 	@mkdir -p build
 	@for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 
@@ -119,6 +122,7 @@ $(BIN)/python:
 	mv $@.partial $@
 
 $(NODE_MODULES): client/typescript/package.json client/typescript/package-lock.json
+	@command -v npm >/dev/null || { echo "this target needs Node 20 or later, with npm" >&2; exit 1; }
 	cd client/typescript && $(NPM_CI)
 
 # A commit of this repository: its Python package, without dependencies, and its TypeScript client.

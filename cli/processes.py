@@ -1,6 +1,7 @@
 """Real server processes on loopback, for the demo and the benchmarks."""
 
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from pcbr.core.errors import PcbrError
 class LocalServer(NamedTuple):
     address: str
     pid: int
+    web: str | None  # the URL of --web
 
 
 @contextmanager
@@ -22,18 +24,20 @@ def local_servers(dataset: Path, count: int, *options: str) -> Iterator[list[Loc
     command = [sys.executable, "-P", "-m", "pcbr.cli", "serve", "--listen=127.0.0.1:0", *options]
     environment = {key: value for key, value in os.environ.items() if not key.startswith("PCBR_")}
     with ExitStack() as stack:
-        log = stack.enter_context(TemporaryFile("w+"))
-        processes = []
+        started = []
         for _ in range(count):
+            log = stack.enter_context(TemporaryFile("a+"))
             process = subprocess.Popen(
                 [*command, dataset], stdout=subprocess.PIPE, stderr=log, text=True, env=environment
             )
-            processes.append(stack.enter_context(process))
+            started.append((stack.enter_context(process), log))
             stack.callback(process.kill)
         servers = []
-        for process in processes:
-            if not (process.stdout and (line := process.stdout.readline())):
-                log.seek(0)
+        for process, log in started:
+            line = process.stdout.readline() if process.stdout else ""
+            log.seek(0)
+            if not line:
                 raise PcbrError(f"a server did not start: {log.read().strip()}")
-            servers.append(LocalServer(line.split()[-1], process.pid))
+            web = re.search(r"for browsers on (\S+)", log.read())
+            servers.append(LocalServer(line.split()[-1], process.pid, web[1] if web else None))
         yield servers

@@ -13,11 +13,11 @@ import numpy as np
 import pyarrow
 import pytest
 import samples
-from playwright.sync_api import sync_playwright
+from chromium import chromium, picture_after_playing
 from pmtiles.tile import zxy_to_tileid
 from pyarrow import csv, parquet
 from relay import Relay
-from running import ROOT, Listener, Servers, eventually, flags
+from running import ROOT, Listener, Servers, flags
 
 from pcbr.services.datasets.pack import pack
 
@@ -113,35 +113,14 @@ def test_pmtiles(site):
 
 @pytest.fixture(scope="module")
 def browser():
-    loopback_only = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-    options = [
-        loopback_only,
-        "--no-proxy-server",
-        "--disable-quic",
-        "--allow-file-access-from-files",
-    ]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=options)
+    with chromium() as running:
+        yield running
 
 
 def play_and_seek(browser, url):
-    """The picture at 250 s, after playing both before and after a seek."""
     with browser.new_page() as page:
         page.goto(url)
-
-        def video(code):
-            return page.evaluate(f"(v => {code})(document.querySelector('video'))")
-
-        for start in 0, 249:
-            video(f"{{ v.muted = true; v.currentTime = {start}; v.play() }}")
-            eventually(lambda s=start: video(f"!v.seeking && v.currentTime > {s + 0.3}"))
-        video("{ v.pause(); v.currentTime = 250.05 }")
-        eventually(lambda: video("!v.seeking && v.readyState >= 2"))
-        page.wait_for_timeout(500)
-        return video(
-            "{ const c = document.createElement('canvas');"
-            " c.getContext('2d').drawImage(v, 0, 0); return c.toDataURL() }"
-        )
+        return picture_after_playing(page, 250)
 
 
 def test_chromium_plays_and_seeks(site, browser):

@@ -1,0 +1,296 @@
+"""The TypeScript package in headless Chromium, against real servers behind recording hosts."""
+
+import hashlib
+import json
+import random
+import subprocess
+from types import SimpleNamespace
+
+import pytest
+from chromium import PACKAGE, Host, chromium, picture_after_playing
+from playwright.sync_api import Error
+from running import ROOT, Server, Servers, write_folder
+
+from pcbr.client import Client
+from pcbr.client.gateway import server as gateway
+from pcbr.services.datasets.pack import pack
+from pcbr.v1 import pcbr_pb2 as pb
+
+FILES = {
+    "big.bin": random.Random(1).randbytes(3_000_000),
+    "café menu/50% #1?.txt": "soupe à l'oignon".encode(),
+    "empty": b"",
+    "evil.html": b"<script>top.ran = true</script>",
+    "evil.js": b"self.ran = true",
+    "evil.svg": b'<svg xmlns="http://www.w3.org/2000/svg" onload="top.ran = true"/>',
+    **{f"tiles/{n}.bin": random.Random(n).randbytes(n) for n in range(2000)},
+}
+BIG = FILES["big.bin"]
+HELPERS = """async () => {
+  self.pcbr = await import("/pcbr.js");
+  self.digest = async (bytes) => Array.from(
+    new Uint8Array(await crypto.subtle.digest("SHA-256", bytes)),
+    (byte) => byte.toString(16).padStart(2, "0"),
+  ).join("");
+}"""
+
+
+def digest(data):
+    return hashlib.sha256(data).hexdigest()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def servers(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("browser")
+    film = write_folder(folder / "files", FILES) / "film.mp4"
+    video = "-f lavfi -i testsrc2=size=320x180:rate=10:duration=400 -c:v libx264 -preset ultrafast"
+    rate = "-g 10 -b:v 2M -maxrate 2M -bufsize 2M -x264-params nal-hrd=cbr:filler=1"
+    command = f"ffmpeg -nostdin -loglevel error {video} {rate} -pix_fmt yuv420p"
+    subprocess.run([*command.split(), film], check=True)
+    pack(folder / "files", folder / "dataset")
+    with Servers(folder / "dataset", 2, "--web=127.0.0.1:0") as servers:
+        with Client(servers.addresses) as client:
+            servers.long_id, servers.film = client.long_id(), film
+        yield servers
+
+
+@pytest.fixture
+def tab(browser, servers, enter):
+    """A page on a host of its own, and a host in front of each server."""
+    site, relays = enter(Host()), [enter(Host(server.web)) for server in servers]
+    page = enter(browser.new_context()).new_page()
+    urls = [relay.url for relay in relays]
+
+    def run(code, **given):
+        given["servers"] = given.get("servers", urls)
+        return page.evaluate(f"async ({{{', '.join(given)}}}) => {{ {code} }}", given)
+
+    def visit(host):
+        page.goto(host.url)
+        page.evaluate(HELPERS)
+
+    def work(**options):
+        site.files["/worker.js"] = (
+            'import { answerPrivately } from "/pcbr.js";'
+            f"answerPrivately({json.dumps(urls)}, {json.dumps(options)});"
+        )
+        run('self.url = await pcbr.privateUrls("/worker.js")')
+
+    def fetch(name, range=None, method="GET"):
+        code = """const headers = range ? { range: `bytes=${range}` } : {};
+            const reply = await fetch(url(name), { headers, method });
+            const body = await reply.arrayBuffer();
+            return { status: reply.status, headers: Object.fromEntries(reply.headers),
+              digest: await digest(body), text: new TextDecoder().decode(body.slice(0, 300)) }"""
+        return SimpleNamespace(**run(code, name=name, range=range, method=method))
+
+    visit(site)
+    return SimpleNamespace(
+        page=page, site=site, relays=relays, run=run, visit=visit, work=work, fetch=fetch
+    )
+
+
+def bundled(source):
+    words = PACKAGE / "node_modules/.bin/esbuild", "--bundle", "--format=esm", "--log-level=error"
+    return subprocess.check_output(words, input=source, text=True, cwd=PACKAGE)
+
+
+def blocks(relay):
+    """The length of each block of messages that the server was asked for."""
+    requests = [pb.RetrieveRequest.FromString(body[5:]) for body in relay.retrievals]
+    return [q.selection.block_length for each in requests for q in each.queries if not q.array]
+
+
+def flip_a_byte(status, headers, body):
+    return status, headers, body[:99] + bytes([body[99] ^ 1]) + body[100:]
+
+
+def test_the_vectors(tab):
+    tab.site.files["/checks.js"] = bundled('export { checks } from "./test/vectors.ts"')
+    code = """const all = await (await import("/checks.js")).checks(JSON.parse(text));
+        for (const check of all.values()) await check();
+        return [...all.keys()]"""
+    names = tab.run(code, text=(ROOT / "proto/vectors.json").read_text())
+    assert {"retrieval", "batch", "bad answer", "look-up"} <= {n.split(":")[0] for n in names}
+
+
+def test_the_stock_connect_web_client(tab, servers):
+    tab.site.files["/stock.js"] = bundled(
+        'export { createClient } from "@connectrpc/connect";'
+        'export { createConnectTransport } from "@connectrpc/connect-web";'
+        'export { ReplicaService } from "./dist/gen/pcbr/v1/pcbr_pb.js";'
+    )
+    code = """const stock = await import("/stock.js");
+        const transport = stock.createConnectTransport({ baseUrl, useBinaryFormat });
+        const client = stock.createClient(stock.ReplicaService, transport);
+        const { manifest } = (await client.describe({}, { timeoutMs: 30000 })).datasets[0];
+        const datasetId = new Uint8Array(await crypto.subtle.digest("SHA-256", manifest));
+        const { data_bytes } = JSON.parse(new TextDecoder().decode(manifest));
+        const digits = new Uint8Array(Math.ceil(data_bytes / 4096 / 8)).fill(255, 0, 80);
+        const matrix = { case: "selection", value: { blockLength: 640, digits } };
+        const ask = async (datasetId) => {
+          const pieces = [];
+          const request = { datasetId, queries: [{ subpackets: 1, matrix }] };
+          for await (const { answers } of client.retrieve(request)) pieces.push(...answers);
+          return digest(await new Blob(pieces.map(({ data }) => data)).arrayBuffer());
+        };
+        return [await ask(datasetId), await ask(new Uint8Array(32)).catch(({ code }) => code)]"""
+    for binary in True, False:
+        got = tab.run(code, baseUrl=servers[0].web, useBinaryFormat=binary)
+        assert got == [digest(BIG[: 640 * 4096]), 5], "5 is not_found"
+
+
+def test_right_bytes_by_range_by_name_and_in_a_batch_without_the_tables(tab, servers):
+    tab.run(
+        "self.client = await pcbr.Client.connect(servers, { dataset })", dataset=servers.long_id
+    )
+    assert tab.run("return digest(await client.read(4000, 70000))") == digest(BIG[4000:74000])
+    for name in "tiles/1999.bin", "café menu/50% #1?.txt", "empty":
+        got = tab.run("return digest(await client.readFile(name, { sizeClass: true }))", name=name)
+        assert got == digest(FILES[name])
+    assert not any(asked.path.endswith("/GetTable") for asked in tab.relays[0].asked)
+    offsets = [n * 9973 for n in range(300)]
+    code = "return Promise.all((await client.readMany(offsets, 99)).map(digest))"
+    assert tab.run(code, offsets=offsets) == [digest(BIG[at : at + 99]) for at in offsets]
+    assert pb.RetrieveRequest.FromString(tab.relays[0].retrievals[-1][5:]).queries[0].buckets.seed
+    assert tab.run("return (await client.files()).length") == len(FILES) + 1
+
+
+def test_a_lying_server_gives_an_error_and_no_byte(tab):
+    tab.work()
+    assert tab.fetch("big.bin", "0-9").status == 206
+    tab.run("self.client = await pcbr.Client.connect(servers)")
+    tab.relays[1].alter = flip_a_byte
+    with pytest.raises(Error, match="VerificationError"):
+        tab.run("await client.read(0, 10)")
+    refused = tab.fetch("big.bin", "2900000-2900009")
+    assert refused.status == 502 and refused.text.startswith("the answers failed verification")
+    with pytest.raises(Error, match="Failed to fetch"):
+        tab.fetch("big.bin")  # whose first window is cached, so only its body can fail
+    tab.relays[1].alter = lambda status, headers, body: (status, headers, body[:-7])
+    with pytest.raises(Error, match=r"ServerError.*without a status"):
+        tab.run("await client.read(0, 10)")
+
+
+def test_no_cookie_or_referrer_is_sent_and_no_redirect_followed(tab):
+    own, other = tab.relays
+    tab.visit(own)  # where a browser would send the most
+    tab.run('document.cookie = "who=me"; self.client = await pcbr.Client.connect(servers)')
+    tab.run("await client.read(0, 10)")
+    calls = [asked.headers for asked in own.asked + other.asked if asked.method == "POST"]
+    assert len(calls) == 4 and not {"cookie", "referer"} & set().union(*calls)
+    elsewhere = {"Location": f"{other.url}/pcbr.v1.ReplicaService/Retrieve"}
+    own.alter = lambda *reply: (307, elsewhere, b"")
+    with pytest.raises(Error, match="ServerError"):
+        tab.run("await client.read(0, 10)")
+    assert own.retrievals[-1] not in other.retrievals
+
+
+def test_servers_that_would_not_be_private_are_refused(tab, servers):
+    one, other = (relay.url for relay in tab.relays)
+    for given, problem in [
+        ([f"{one}/north", f"{one}/south"], "one origin"),
+        ([one, "http://pcbr.invalid"], "plaintext"),
+        ([one, {"address": other, "pin": "-"}], 'unknown key "pin"'),
+        ([one, servers[0].web], "the same server"),
+    ]:
+        assert not tab.relays[0].asked
+        with pytest.raises(Error, match=f"UsageError.*{problem}"):
+            tab.run("await pcbr.Client.connect(servers)", servers=given)
+
+
+def test_a_site_that_is_not_admitted_is_told_what_to_check(tab, servers, enter):
+    choosy = enter(Server(servers.dataset, "--web=127.0.0.1:0", f"--web-origins={tab.site.url}"))
+    given = [choosy.web, servers[0].web]
+    tab.run("await pcbr.Client.connect(servers)", servers=given)
+    tab.visit(tab.relays[0])
+    with pytest.raises(Error, match="admits this site"):
+        tab.run("await pcbr.Client.connect(servers)", servers=given)
+
+
+@pytest.mark.parametrize("window", [65536, "adaptive"])
+def test_the_worker_answers_ranges_and_the_host_sees_no_name(tab, window):
+    tab.work(window=window)
+    for name in "big.bin", "café menu/50% #1?.txt", "empty":
+        assert tab.fetch(name).digest == digest(FILES[name])
+    for typed, start, stop in [("70000-270000", 70000, 270001), ("-5", 2999995, 3000000)]:
+        reply = tab.fetch("/big.bin", typed)
+        assert (reply.status, reply.digest) == (206, digest(BIG[start:stop]))
+        assert reply.headers["content-range"] == f"bytes {start}-{stop - 1}/3000000"
+    assert tab.fetch("big.bin", "2999990-").digest == digest(BIG[-10:])
+    assert tab.fetch("big.bin", method="HEAD").headers["content-length"] == "3000000"
+    assert tab.fetch("big.bin", "3000000-").status == 416
+    assert tab.fetch("big.bin", method="PUT").status == 405
+    assert [tab.fetch(name).status for name in ("absent", "tiles", "..", "../../x")] == [404] * 4
+    assert {a.path for a in tab.site.asked} <= {"/", "/pcbr.js", "/worker.js", "/favicon.ico"}
+    assert (set(blocks(tab.relays[0])) == {17}) == (window == 65536)
+
+
+@pytest.mark.parametrize("window", [65536, "adaptive"])
+def test_the_worker_makes_the_same_calls_for_what_is_absent_or_past_the_end(tab, window):
+    tab.work(window=window)
+    seen = []
+    for name in "big.bin", "tiles/9.bin", "empty", "absent", "tiles":
+        tab.relays[0].asked.clear()
+        tab.fetch(name, "1000-200000")
+        tab.page.wait_for_timeout(200)  # for a window that nobody waits for
+        seen.append(blocks(tab.relays[0]))
+    assert seen[0] and seen == [seen[0]] * 5
+
+
+@pytest.mark.parametrize("window", [None, "adaptive"])
+def test_a_video_plays_and_seeks_through_the_worker(tab, servers, browser, window):
+    tab.work(**({"window": window} if window else {}))
+    tab.run('document.body.append(Object.assign(document.createElement("video"), {src: url(n)}))',
+            n="film.mp4")  # fmt: skip
+    private = picture_after_playing(tab.page, 250)
+    with browser.new_page() as page:
+        page.goto(servers.film.as_uri())
+        assert len(private) > 5000 and private == picture_after_playing(page, 250)
+    assert 0 < tab.relays[0].answer_bytes < servers.film.stat().st_size / 2
+    assert not any("film" in asked.path for asked in tab.site.asked)
+
+
+def test_a_datasets_files_cannot_run_and_opening_one_fetches_nothing(tab):
+    tab.work()
+    code = """const load = (tag, name) => new Promise((onload) => document.body.append(
+          Object.assign(document.createElement(tag), { src: url(name), onload, onerror: onload }),
+        ));
+        await load("script", "evil.js");
+        await load("iframe", "evil.html");
+        await load("iframe", "evil.svg");
+        await import(url("evil.js")).catch(() => {});
+        return [self.ran, url("evil.html")]"""
+    ran, address = tab.run(code)
+    assert not ran and tab.page.context.new_page().goto(address).status == 403
+    assert not tab.relays[0].asked
+    for name in "evil.html", "evil.js", "evil.svg":
+        headers = tab.fetch(name).headers
+        assert headers["content-type"] == "application/octet-stream"
+        assert headers["content-security-policy"] == gateway._HEADERS["Content-Security-Policy"]
+        assert (headers["cache-control"], headers["x-content-type-options"]) == (
+            "no-store",
+            "nosniff",
+        )
+
+
+def test_there_is_no_url_until_the_worker_controls_the_page(tab):
+    tab.site.files["/idle.js"] = tab.site.files["/below/worker.js"] = ""
+    with pytest.raises(Error, match="cannot control this page"):
+        tab.run('await pcbr.privateUrls("/below/worker.js")')
+    waited = "new Promise((resolve) => setTimeout(resolve, 1000, 'waiting'))"
+    assert tab.run(f'return Promise.race([pcbr.privateUrls("/idle.js"), {waited}])') == "waiting"
+    tab.work()
+    with tab.page.expect_navigation():  # a forced reload leaves the page without its worker
+        tab.page.context.new_cdp_session(tab.page).send("Page.reload", {"ignoreCache": True})
+    tab.page.evaluate(HELPERS)
+    assert tab.run("return navigator.serviceWorker.controller") is None
+    tab.work()
+    assert tab.fetch("empty").status == 200
+    assert not any("pcbr-files" in asked.path for asked in tab.site.asked)

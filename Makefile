@@ -20,7 +20,7 @@ install: .venv/.installed
 demo: install
 	$(BIN)/pcbr demo
 
-demo-web: .venv/.demo-web typescript
+demo-web: install typescript
 	$(BIN)/python examples/web/serve.py $(ARGS)
 
 test: .venv/.test

@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import BinaryIO
+from typing import IO
 
 from pcbr.client.files.download import Callback, write_spans
 from pcbr.client.files.names import Target, or_raise
@@ -65,7 +65,7 @@ def _files(
         block += size
 
 
-def _copy(source: BinaryIO, position: int, size: int, path: Path) -> None:
+def _copy(source: IO[bytes], position: int, size: int, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with Draft(path.parent) as draft:
         draft.copy_mode(path)

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PureWindowsPath
-from typing import BinaryIO, NamedTuple, TypeGuard
+from typing import IO, BinaryIO, NamedTuple, TypeGuard
 
 from pcbr.client.network.servers import StrPath
 from pcbr.core.errors import UsageError
@@ -17,7 +17,7 @@ Destination = StrPath | BinaryIO
 
 
 class Output(NamedTuple):
-    file: BinaryIO
+    file: IO[bytes]
     scratch: Path | None  # a folder with room for a large block; None is the system's own
 
 

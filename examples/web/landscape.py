@@ -1,10 +1,10 @@
 """Makes the demo's files: a flight over an invented landscape, and maps of parts of it."""
 
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
-from imageio_ffmpeg import get_ffmpeg_exe
 
 SIDE = 2048
 # By the share of the land that lies lower: deep sea, shallows, sand, meadow, forest, rock, snow.
@@ -35,8 +35,11 @@ def write_files(folder: Path) -> None:
     land = picture()
 
     def draw(name: str, options: str) -> None:
-        command = [get_ffmpeg_exe(), "-loglevel", "error", "-f", "ppm_pipe", "-i", "-"]
-        subprocess.run([*command, *options.split(), folder / name], input=land, check=True)
+        command = ["ffmpeg", "-loglevel", "error", "-f", "ppm_pipe", "-i", "-"]
+        try:
+            subprocess.run([*command, *options.split(), folder / name], input=land, check=True)
+        except (FileNotFoundError, subprocess.CalledProcessError):
+            sys.exit("cannot make the video: install an ffmpeg with libx264 (apt install ffmpeg)")
 
     (folder / "maps").mkdir(parents=True)
     path = "700+680*sin(t/13):840+800*cos(t/17)"

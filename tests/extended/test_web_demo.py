@@ -2,6 +2,7 @@
 
 import os
 import re
+import subprocess
 import sys
 
 from chromium import chromium, picture_after_playing
@@ -41,6 +42,13 @@ def test_the_page_lists_plays_seeks_and_draws_what_was_sent(enter, tmp_path):
         demo.process.terminate()
         assert demo.process.wait(20) == 0
     assert not list(tmp_path.glob("pcbr-demo-*")) and "Traceback" not in demo.log
+
+
+def test_without_ffmpeg_it_says_what_to_install(tmp_path):
+    command = [sys.executable, ROOT / "examples/web/serve.py"]
+    done = subprocess.run(command, env={"PATH": str(tmp_path)}, capture_output=True, text=True)
+    assert done.returncode == 1 and "apt install ffmpeg" in done.stderr
+    assert "Traceback" not in done.stderr
 
 
 def mebibytes(page, selector):

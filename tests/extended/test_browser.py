@@ -24,6 +24,8 @@ FILES = {
     "evil.js": b"self.ran = true",
     "evil.svg": b'<svg xmlns="http://www.w3.org/2000/svg" onload="top.ran = true"/>',
     **{f"tiles/{n}.bin": random.Random(n).randbytes(n) for n in range(2000)},
+    # The index must outweigh a few look-ups, whose pages' size varies with the dataset's id.
+    **{f"unread/{n:0200}": b"" for n in range(1000)},
 }
 BIG = FILES["big.bin"]
 HELPERS = """async () => {

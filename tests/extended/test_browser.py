@@ -171,6 +171,8 @@ def test_a_lying_server_gives_an_error_and_no_byte(tab):
     tab.relays[1].alter = flip_a_byte
     with pytest.raises(Error, match="VerificationError"):
         tab.run("await client.read(0, 10)")
+    assert tab.fetch("big.bin", "0-9").status == 502, "a lie about the name"
+    tab.relays[1].alter = lambda *reply: flip_a_byte(*reply) if len(reply[2]) > 2**19 else reply
     refused = tab.fetch("big.bin", "2900000-2900009")
     assert refused.status == 502 and refused.text.startswith("the answers failed verification")
     with pytest.raises(Error, match="Failed to fetch"):

@@ -66,6 +66,7 @@ FLOOR_TESTS ?= tests/core/formats/test_wire_messages.py tests/client/test_fsspec
   tests/client/network/test_transport.py::test_a_wrong_or_missing_certificate_names_the_server \
   tests/client/gateway/test_gateway.py::test_several_ranges_and_ignored_ones \
   tests/services/test_operating.py::test_health_reflection_metrics_and_a_quiet_log \
+  tests/services/test_web.py \
   tests/cli/test_get.py::test_a_terminal_gets_progress_but_no_data
 test-floors: .venv/floors/.installed
 	.venv/floors/bin/python -W error -c 'import pcbr.v1.pcbr_pb2_grpc'

@@ -70,6 +70,8 @@ def _parse(kind: type[_M], serialized: bytes) -> _M:
 
 
 def request_from_json(method: str, text: bytes) -> bytes:
+    if text.count(b"{") > 2 * MAX_QUERIES + 1:  # each takes microseconds to build
+        raise MalformedError(f"a request holds at most {MAX_QUERIES} queries")
     try:
         message = json_format.Parse(text, getattr(pb, f"{method}Request")(), True)
     except (json_format.ParseError, ValueError, TypeError, RecursionError):

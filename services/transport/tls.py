@@ -59,9 +59,9 @@ class Tls:
         read_identity(self.certificate, self.key)
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain(self.certificate, self.key)
-        context.options |= ssl.OP_NO_TICKET  # a resumed session would outlive a withdrawn client CA
-        context.num_tickets = 0
         if self.client_ca:
+            # A resumed session would outlive a withdrawn CA, and TLS 1.2 resumes without tickets.
+            context.minimum_version, context.num_tickets = ssl.TLSVersion.TLSv1_3, 0
             context.verify_mode = ssl.CERT_REQUIRED
             context.load_verify_locations(cadata=read_certificates(self.client_ca).decode())
         return context

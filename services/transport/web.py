@@ -7,9 +7,7 @@ import ssl
 import struct
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from time import monotonic
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from aiohttp import web
 from grpc import StatusCode
@@ -19,6 +17,7 @@ from pcbr.core.formats import wire
 from pcbr.core.text import Address
 from pcbr.services.admission import OverloadedError
 from pcbr.services.service import Service
+from pcbr.services.transport.ageing import AgeingServer
 from pcbr.services.transport.sockets import peer_name
 
 _ENVELOPE = struct.Struct(">BI")  # flags, and the length of the message
@@ -93,13 +92,13 @@ class Web:
     """`origins` are the sites whose pages may call it. None means all, since it uses no cookies."""
 
     def __init__(self, service: Service, origins: Collection[str], age_seconds: float) -> None:
-        self._service, self._origins, self._age_seconds = service, origins, age_seconds
+        self._service, self._origins = service, origins
         self._handlers: dict[str, Callable[[bytes, Any], Any]] = dict(service.methods())
-        self._opened: WeakKeyDictionary[object, float] = WeakKeyDictionary()
         self._draining = False
         self._runner = web.ServerRunner(
-            web.Server(
+            AgeingServer(
                 self._handle,
+                age_seconds,
                 access_log=None,
                 logger=_silent,
                 handler_cancellation=True,
@@ -162,12 +161,11 @@ class Web:
         if transport and call.code != StatusCode.OK and transport.get_write_buffer_size():
             transport.abort()  # it is not reading, and waiting for it would keep the buffer
             return response
-        age = monotonic() - self._opened.setdefault(call.request.task, monotonic())
-        if old := self._draining or age > self._age_seconds:
+        if self._draining:
             response.force_close()
         with suppress(ConnectionError):
             response = await call.finish(message)
-        if old:
+        if self._draining:
             response.force_close()
         return response
 

@@ -9,6 +9,7 @@ import ssl
 import time
 from contextlib import closing
 
+import psutil
 import pytest
 from certificates import issue
 from google.protobuf import json_format
@@ -129,6 +130,9 @@ def test_json(server, connect):
     assert sum(len(base64.b64decode(piece["data"])) for piece in pieces) == 1 << 20 and not code
     for bad in b"{", b"[]", b'{"queries": 1}', b"\xff", b"[" * 100_000:
         assert stream(call(link, "Retrieve", envelope(bad), codec="json"))[1] == "invalid_argument"
+    for count, cause in (1024, b"dataset"), (300_000, b"at most 1024"):
+        many = envelope(b'{"queries":[%s]}' % b",".join([b"{}"] * count))
+        assert cause in call(link, "Retrieve", many, codec="json").read()
     long = envelope(request.ljust((1 << 20) + 1))
     assert stream(call(link, "Retrieve", long, codec="json"))[1] == "resource_exhausted"
 
@@ -196,6 +200,12 @@ def test_a_client_that_stops_reading_holds_nothing_once_it_ends(start, connect, 
         link.close()
     eventually(lambda: server.metric("queue_calls") == 0, 10)
     assert server.metric("pass_queries_count") < 12 and "Traceback" not in server.log
+    eventually(lambda: not is_connected(server), 10)
+
+
+def is_connected(server):
+    port, sockets = int(server.web.rpartition(":")[2]), psutil.Process(server.process.pid)
+    return any(each.raddr and each.laddr.port == port for each in sockets.net_connections())
 
 
 def test_a_deadline_covers_the_upload(server, connect):
@@ -215,38 +225,47 @@ def test_sigterm_lets_calls_finish(start, connect):
     assert server.process.wait(20) == 0 and "Traceback" not in server.log
 
 
-@pytest.mark.parametrize("method", ["Describe", "Retrieve"])
-def test_an_old_connection_is_closed_after_its_call(start, connect, method):
-    server = start("--max-connection-age=300ms")
-    link, body = connect(server), envelope(selection(server.id, 16))
-    first = link.sock
-    for _ in range(2):
-        assert link.sock is first and call(link, method, body).read()
-        time.sleep(0.4)
-    assert link.sock is None or not link.sock.recv(1)
+def test_an_old_connection_is_closed_at_once_or_after_its_call(start, connect):
+    server = start("--max-connection-age=2s")
+    unused, idle, busy, body = *(connect(server) for _ in "123"), selection(server.id, 16)
+    assert call(idle, "Describe").read() and call(idle, "Describe").read()
+    sock = begin_upload(busy, body.ByteSize()).sock.dup()
+    assert not unused.sock.recv(1) and not idle.sock.recv(1)
+    time.sleep(0.2)
+    busy.send(body.SerializeToString())
+    with sock:
+        assert outcome(busy.getresponse()) == 1 << 20 and not sock.recv(1)
 
 
 def test_tls_client_certificates_and_their_renewal(start, connect, tmp_path):
     files, clients = issue(tmp_path / "server"), issue(tmp_path / "clients")
     server = start("--tls-cert", files.cert, "--tls-key", files.key, "--tls-client-ca", clients.ca)
 
-    def admits(authority, identity):
+    def admits(authority, identity, version=ssl.TLSVersion.TLSv1_3):
         context = ssl.create_default_context(cafile=authority.ca)
+        context.maximum_version = version
         if identity:
             context.load_cert_chain(identity.cert, identity.key)
         try:
-            return call(connect(server, context), "Describe").status == 200
+            status = call(link := connect(server, context), "Describe").status
+            return status == 200 and not link.sock.session.has_ticket
         except OSError:
             return False
 
     assert server.web.startswith("https://") and admits(files, clients)
     assert not admits(files, None) and not admits(files, files)
+    assert not admits(files, clients, ssl.TLSVersion.TLSv1_2), "its sessions can be resumed"
     renewed = issue(tmp_path / "renewed")
     for new, old in (renewed.cert, files.cert), (renewed.key, files.key), (renewed.ca, clients.ca):
         shutil.copy(new, old)
     assert admits(renewed, renewed)
     assert not admits(files, renewed) and not admits(renewed, clients)
     assert not admits(renewed, None) and "Traceback" not in server.log
+
+
+def test_a_grpc_client_is_told_that_it_has_the_wrong_port(server):
+    line = fails("info", "-s", server.web.partition("//")[2], "-s", server.address)
+    assert "not its --web" in line
 
 
 def test_plaintext_off_loopback_and_a_taken_port_are_refused(large):

@@ -1,0 +1,44 @@
+"""An HTTP server whose connections end at an age, as gRPC's do, and so meet new certificates."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from aiohttp import web
+
+Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+
+
+class AgeingServer(web.Server):
+    """An old connection is closed at once if it is idle, and else after its request."""
+
+    def __init__(self, handler: Handler, age_seconds: float, **options: Any) -> None:
+        super().__init__(self._serve, **options)
+        self._handle, self._age_seconds = handler, age_seconds
+        self._young: dict[object, asyncio.TimerHandle] = {}
+        self._busy: set[object] = set()
+
+    def connection_made(self, handler: Any, transport: asyncio.Transport) -> None:
+        super().connection_made(handler, transport)
+        later = asyncio.get_running_loop().call_later
+        self._young[handler] = later(self._age_seconds, self._expire, handler, transport)
+
+    def connection_lost(self, handler: Any, exc: BaseException | None = None) -> None:
+        super().connection_lost(handler, exc)
+        if timer := self._young.pop(handler, None):
+            timer.cancel()
+
+    def _expire(self, handler: object, transport: asyncio.Transport) -> None:
+        del self._young[handler]
+        if handler not in self._busy:
+            transport.close()
+
+    async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
+        self._busy.add(request.protocol)
+        try:
+            response = await self._handle(request)
+        finally:
+            self._busy.discard(request.protocol)
+        if request.protocol not in self._young:
+            response.force_close()
+        return response

@@ -3,13 +3,14 @@
 import hashlib
 import json
 import random
+import re
 import subprocess
 from types import SimpleNamespace
 
 import pytest
 from chromium import PACKAGE, Host, chromium, picture_after_playing
 from playwright.sync_api import Error
-from running import ROOT, Server, Servers, write_folder
+from running import ROOT, Server, Servers, eventually, write_folder
 
 from pcbr.client import Client
 from pcbr.client.gateway import server as gateway
@@ -246,6 +247,29 @@ def test_the_worker_makes_the_same_calls_for_what_is_absent_or_past_the_end(tab,
         tab.page.wait_for_timeout(200)  # for a window that nobody waits for
         seen.append(blocks(tab.relays[0]))
     assert seen[0] and seen == [seen[0]] * 5
+    for name in "tiles/8.bin", "also absent":
+        tab.relays[0].asked.clear()
+        tab.fetch(name, "0-1048575")
+        seen.append(blocks(tab.relays[0]))
+    assert len(seen[-1]) == 1 and seen[-1] == seen[-2]
+
+
+def test_a_request_that_passes_the_worker_by_tells_the_host_no_name(tab):
+    tab.work()
+    code = """const add = (tag, options) =>
+          document.body.appendChild(Object.assign(document.createElement(tag), options));
+        add("embed", { src: url("evil.svg") });
+        add("a", { href: url("big.bin"), download: "saved" }).click();
+        const status = async (address) => (await fetch(address)).status;
+        return [url("empty") === url("empty"), await status(`${url("empty")}&t=9`),
+          await status(url("empty").split("#")[0])]"""
+    assert tab.run(code) == [True, 200, 400]
+
+    def paths():
+        return {asked.path for asked in tab.site.asked if "pcbr-files" in asked.path}
+
+    eventually(lambda: len(paths()) == 2)
+    assert all(re.fullmatch("/pcbr-files/[0-9a-f-]{36}", path) for path in paths())
 
 
 @pytest.mark.parametrize("window", [None, "adaptive"])
@@ -298,3 +322,6 @@ def test_there_is_no_url_until_the_worker_controls_the_page(tab):
     tab.work()
     assert tab.fetch("empty").status == 200
     assert not any("pcbr-files" in asked.path for asked in tab.site.asked)
+    tab.run('Object.defineProperty(navigator.serviceWorker, "controller", { value: null })')
+    with pytest.raises(Error, match="no longer controls"):
+        tab.run('url("empty")')

@@ -2,7 +2,7 @@
 import { transport } from "./net/transport.js";
 import { connectors } from "./web/connection.js";
 
-transport.connectors = connectors;
+transport.connectors ??= connectors; // Node's stays, where a program has imported both
 
 export * from "./public.js";
 export { privateUrls } from "./web/page.js";

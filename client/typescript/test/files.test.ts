@@ -3,11 +3,13 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { type TestContext, test } from "node:test";
 import { fromBinary, toBinary } from "@bufbuild/protobuf";
+import { inIndex, parseIndex, resolve } from "../dist/files/listing.js";
 import * as pb from "../dist/gen/pcbr/v1/pcbr_pb.js";
 import {
   type ConnectOptions,
   DatasetError,
   NoSuchFileError,
+  UsageError,
   VerificationError,
 } from "../dist/index.js";
 import { relay, reply } from "./relay.js";
@@ -150,4 +152,37 @@ test("windows have one length, or climb by a run's length, even past the end", a
     await client.retrieve(0, 999);
     assert.deepEqual(lengths(), [...blocks, 999, 999]);
   }
+});
+
+test("a reader may change its pieces, and no file's end costs a second window", async (t) => {
+  const { client, sent } = await watched(t, [b], { dataset: id });
+  const [file, windows] = [(await client.stat("big"))!, await client.windows()];
+  for await (const piece of windows.stream(file, 0)) piece.fill(0);
+  assert.deepEqual((await windows.stream(file, 0).next()).value, new Uint8Array(files.big!));
+  assert.ok((await windows.stream(file, file.size).next()).done);
+  assert.equal(sent().length, 1);
+  await assert.rejects(windows.stream(undefined as never, 0).next(), UsageError);
+});
+
+test("an absent name has one size class, however it is spelt", async (t) => {
+  const { client, sent } = await watched(t, [b], { dataset: id });
+  for (let n = 0; n < 8; n++) {
+    for (const name of [`th\u00e9${n}`, `./the\u0301${n}`, `/th\u00e9${n}`])
+      await assert.rejects(client.readFile(name, { sizeClass: true }), NoSuchFileError);
+    const lengths = sent().map(([query]) => (query!.matrix.value as pb.Selection).blockLength);
+    assert.equal(new Set(lengths).size, 1);
+  }
+});
+
+test("a name as it is stored wins over one that prints the same", () => {
+  const names = [Buffer.from("\\xff"), Buffer.of(0xfe), Buffer.of(0xff)];
+  const entries = names.map((name) => Buffer.of(1, 0, 0, 0, 0, 0, 0, 0, name.length, 0, ...name));
+  const find = inIndex(parseIndex(Buffer.concat(entries), 3));
+  assert.deepEqual(resolve("\\xff", find), { name: "\\xff", offset: 0, size: 1 });
+  assert.deepEqual(resolve("\\xfe", find), { name: "\\xfe", offset: 1, size: 1 });
+});
+
+test("importing the browser's entry point leaves Node its transport", async (t) => {
+  await import("../dist/browser.js");
+  assert.equal((await connect(t, [a, b])).info.id, id);
 });

@@ -13,6 +13,8 @@ export const Kind = { file: 1, folder: 2, composed: 3, printed: 4 } as const;
 export type Match = FileInfo | "folder" | "several" | undefined;
 export type Finder = (name: string, kind: number) => Match;
 
+/** Files whose names are not UTF-8, and so only a spelling. */
+const undecodable = new WeakSet<FileInfo>();
 const strict = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 const escaped = (bytes: Uint8Array) => hex(bytes).replace(/../g, "\\x$&");
 
@@ -57,6 +59,7 @@ export function parseIndex(stored: Uint8Array, dataBytes: number): FileInfo[] {
     }
     if (compare(previous, bytes) >= 0) throw invalid("is not in ascending order");
     files.push(Object.freeze({ name, offset, size }));
+    if (name.includes("\\") && decoded(bytes) === undefined) undecodable.add(files.at(-1)!);
     [offset, previous, at] = [offset + size, bytes, end];
   }
   if (offset !== dataBytes) throw invalid("does not add up to the data");
@@ -64,7 +67,8 @@ export function parseIndex(stored: Uint8Array, dataBytes: number): FileInfo[] {
 }
 
 export function inIndex(files: readonly FileInfo[]): Finder {
-  const table = new Map<string, Match>(files.map((file) => [`${Kind.file}${file.name}`, file]));
+  const exact = files.filter((file) => !undecodable.has(file));
+  const table = new Map<string, Match>(exact.map((file) => [`${Kind.file}${file.name}`, file]));
   for (const file of files) {
     const { name } = file;
     for (let end = name.length; end > 0; ) {
@@ -73,7 +77,8 @@ export function inIndex(files: readonly FileInfo[]): Finder {
     }
     for (const [kind, spelt] of spellings(name)) {
       const taken = table.has(`${kind}${spelt}`) || table.has(`${Kind.file}${spelt}`);
-      if (spelt !== name) table.set(`${kind}${spelt}`, taken ? "several" : file);
+      const differs = spelt !== name || (kind === Kind.printed && undecodable.has(file));
+      if (differs) table.set(`${kind}${spelt}`, taken ? "several" : file);
     }
   }
   return (name, kind) => table.get(`${kind}${name}`);
@@ -83,6 +88,11 @@ const spellings = (name: string): [number, string][] => [
   [Kind.composed, name.normalize("NFC")],
   [Kind.printed, printed(name)],
 ];
+
+export const relative = (typed: string): string => typed.replace(/^(\.\/)?\/?/, "");
+
+/** The same for all spellings that would find one file. */
+export const canonical = (typed: string): string => printed(relative(typed).normalize("NFC"));
 
 /** The names to look up: always three, equal or not. */
 export function candidates(typed: string): string[] {

@@ -50,7 +50,7 @@ export class Names {
   /** The file, or the error to throw once the servers have seen what they would for a file. */
   async find(given: string): Promise<listing.FileInfo | UsageError> {
     if (typeof given !== "string") throw new UsageError("a name must be a string");
-    const typed = given.replace(/^(\.\/)?\/?/, "");
+    const typed = listing.relative(given);
     const names = listing.candidates(typed);
     const { summary, manifest } = this.#version;
     const keys = await Promise.all(names.map((name) => sha256(utf8(name))));
@@ -77,7 +77,7 @@ export class Names {
 
   /** The class of a file drawn at random, which is the same each time for one name. */
   async drawnPower(name: string, filesByPower: readonly number[]): Promise<number> {
-    const lot = viewOf(await sha256(utf8(this.#secret + name.normalize("NFC")))).getBigUint64(0);
+    const lot = viewOf(await sha256(utf8(this.#secret + listing.canonical(name)))).getBigUint64(0);
     let rest = Number(lot % BigInt(filesByPower.reduce((sum, files) => sum + files)));
     return filesByPower.findIndex((files) => {
       rest -= files;

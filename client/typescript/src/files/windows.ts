@@ -7,11 +7,13 @@ export type WindowSetting = number | "adaptive" | undefined;
 type Fetch = (file: FileInfo, start: number, size: number) => Promise<Uint8Array>;
 
 interface Window {
-  file: string;
+  file: FileInfo;
   start: number;
   size: number;
   data: Promise<Uint8Array>;
 }
+
+const sameFile = (a: FileInfo, b: FileInfo) => a.name === b.name && a.offset === b.offset;
 
 const TOP_BYTES = 4 * 2 ** 20;
 const CACHE_BYTES = 64 * 2 ** 20;
@@ -53,12 +55,14 @@ export class Windows {
   /**
    * The bytes from `start`, a window at a time, and only as they are asked for. `length` is as the
    * reader gave it, whatever the file's size. From past the end it fetches what the largest file
-   * would need, and yields nothing.
+   * would need, and yields nothing. An empty file passes for a small one.
    */
   async *stream(file: FileInfo, start: number, length?: number): AsyncGenerator<Uint8Array> {
+    if (typeof file?.size !== "number") throw new UsageError("give a file that stat has found");
     checkIntegers({ start, length: length ?? 0 });
     const stop = Math.min(start + (length ?? file.size), file.size);
-    const last = start < file.size ? stop : Math.min(start + (length ?? 0), this.#largestFile);
+    const last =
+      start < file.size || !start ? stop : Math.min(start + (length ?? 0), this.#largestFile);
     let { window, running } = this.#first(file, start, length ?? 1);
     for (;;) {
       const end = window.start + window.size;
@@ -69,7 +73,7 @@ export class Windows {
         Math.max(0, start - window.start),
         Math.max(0, stop - window.start),
       );
-      if (piece.length) yield piece;
+      if (piece.length) yield piece.slice(); // the reader may change it, and the cache keeps ours
       if (end >= last) return;
       [window, running] = [next(), this.#adaptive];
     }
@@ -78,12 +82,14 @@ export class Windows {
   #first(file: FileInfo, position: number, length: number) {
     const [least] = this.#sizes as [number];
     if (!this.#adaptive) {
-      return { window: this.#claim(file, position - (position % least), least), running: false };
+      // Where one window holds any file, the largest one's end alone would lie in a second.
+      const start = least < this.#largestFile ? position - (position % least) : 0;
+      return { window: this.#claim(file, start, least), running: false };
     }
     const holding = (at: number) =>
       this.#held
         .filter(
-          (each) => each.file === file.name && each.start <= at && at < each.start + each.size,
+          (each) => sameFile(each.file, file) && each.start <= at && at < each.start + each.size,
         )
         .sort((one, other) => other.size - one.size)[0];
     const own = holding(position);
@@ -104,9 +110,9 @@ export class Windows {
   /** Whoever wants the same window shares its retrieval. */
   #claim(file: FileInfo, start: number, size: number): Window {
     const same = (each: Window) =>
-      each.file === file.name && each.start === start && each.size === size;
+      sameFile(each.file, file) && each.start === start && each.size === size;
     const window = this.#held.find(same) ?? {
-      file: file.name,
+      file,
       start,
       size,
       data: this.#fetch(file, start, size),

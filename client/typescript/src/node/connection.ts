@@ -137,6 +137,10 @@ export class Connection {
   #lost(error?: Error): ServerError {
     const { message, code } = (error?.cause ?? error ?? {}) as NodeJS.ErrnoException;
     const Kind = this.#hasWorked ? LostError : ServerError;
-    return new Kind(this.address, `UNAVAILABLE: ${message || code || "the connection closed"}`);
+    const advice = this.#hasWorked
+      ? ""
+      : "; check that it is its --listen port, and if it needs TLS";
+    const cause = message || code || "the connection closed";
+    return new Kind(this.address, `UNAVAILABLE: ${cause}${advice}`);
   }
 }

@@ -55,9 +55,12 @@ export async function privateUrls(workerUrl: string | URL): Promise<(name: strin
     }
     await new Promise((resolve) => setTimeout(resolve, 20));
   }
+  // Some requests pass the worker by, such as a player's Download, so the path must tell the host
+  // nothing. It must still differ for each file, since caches ignore fragments.
+  const paths = new Map<string, string>();
   return (name) => {
     if (!container.controller) throw new UsageError("the worker no longer controls the page");
-    // One segment, slashes and all: `..` in a name must not lead out from under the prefix.
-    return `${prefix}${encodeURIComponent(`/${name.replace(/^\//, "")}`)}`;
+    if (!paths.has(name)) paths.set(name, crypto.randomUUID());
+    return `${prefix}${paths.get(name)}#${encodeURIComponent(`/${name.replace(/^\//, "")}`)}`;
   };
 }

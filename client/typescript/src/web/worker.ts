@@ -1,7 +1,7 @@
-// A service worker that answers requests for a dataset's files by private retrieval. No request
-// under its prefix ever goes to the network, where the page's host would see the name.
+// A service worker that answers requests for a dataset's files by private retrieval. A file's name
+// is in its URL's fragment, which no browser sends to a host.
 import { Client } from "../client.js";
-import type { FileInfo } from "../files/listing.js";
+import { canonical, type FileInfo } from "../files/listing.js";
 import type { WindowSetting, Windows } from "../files/windows.js";
 import type { ConnectOptions, Server } from "../options.js";
 import { contentType, requestedRange } from "./http.js";
@@ -63,7 +63,7 @@ export function answerPrivately(servers: readonly Server[], options: WorkerOptio
   scope.addEventListener("fetch", (event) => {
     const { request } = event;
     if (!request.url.startsWith(prefix)) return;
-    const path = request.url.slice(prefix.length).replace(/[?#].*/, "");
+    const path = /#([^#&?]*)/.exec(request.url)?.[1];
     const failed = (error: Error) => refusal(error instanceof URIError ? 400 : 502, error.message);
     event.respondWith(answer(request, path, connect).catch(failed));
   });
@@ -74,16 +74,21 @@ function refusal(status: number, text: string, more: Record<string, string> = {}
   return new Response(`${text}\n`, { status, headers });
 }
 
-async function answer(request: Request, path: string, connect: () => Promise<[Client, Windows]>) {
+async function answer(
+  request: Request,
+  path: string | undefined,
+  connect: () => Promise<[Client, Windows]>,
+) {
   if (request.mode === "navigate" || !INERT.includes(request.destination)) {
     return refusal(403, "a dataset's files are data, and cannot be opened or run");
   }
   if (request.method !== "GET" && request.method !== "HEAD") return refusal(405, "use GET or HEAD");
+  if (!path) return refusal(400, "the URL has lost its fragment, which holds the file's name");
   const name = decodeURIComponent(path);
   const [client, windows] = await connect();
   const found = await client.stat(name);
   // An empty file stands in for what is none, or the servers could tell.
-  const file: FileInfo = found ?? { name, offset: 0, size: 0 };
+  const file: FileInfo = found ?? { name: canonical(name), offset: 0, size: 0 };
   const etag = `"${client.info.id}"`;
   const current = (request.headers.get("if-range") ?? etag) === etag;
   const range = requestedRange(current ? request.headers.get("range") : null, file.size);
@@ -104,7 +109,7 @@ async function answer(request: Request, path: string, connect: () => Promise<[Cl
     const { value, done } = first ?? (await pieces.next());
     first = undefined;
     if (done) controller.close();
-    else controller.enqueue(value.slice()); // the browser takes it over, and the cache keeps ours
+    else controller.enqueue(value);
   };
   const body = first ? new ReadableStream({ pull }, { highWaterMark: 0 }) : null;
   return new Response(body, { status: range ? 206 : 200, headers });

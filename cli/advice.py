@@ -49,16 +49,16 @@ class Adviser:
         elif not self._size_class and not self._hinted and full >= _FAR_MORE * short:
             self._hinted = True
             display.say(
-                f"to hide its size this retrieves {format_size(full)}, as for the largest file; "
+                f"to hide its size, {subject} is retrieved as {format_size(full)}; "
                 f"--size-class would retrieve {format_size(short)}, but {company}"
             )
 
     def _folder(self, folder: FolderInfo) -> None:
         own, name = self._disguise(folder.size), f"{folder.name}/"
-        peers = self._folder_classes.count(own)
+        # Counting the peers takes time, which must show no more than the block's length does.
         if own == self._block_bytes(max(self._classes)):
             display.say(f"{name} is retrieved as {format_size(own)}, like any file")
-        elif peers == 1:
+        elif (peers := self._folder_classes.count(own)) == 1:
             display.warn(f"{name} is alone in its size class, so the servers can tell which")
         else:
             display.say(

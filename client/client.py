@@ -1,24 +1,19 @@
 """The public face of the client."""
 
 import io
+import secrets
 from array import array
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from math import inf
 from typing import Any, Self
 
-from pcbr.client.files.download import read_span, write_spans
+from pcbr.client.files.download import Callback, read_span, write_spans
 from pcbr.client.files.file import File, check_mode
-from pcbr.client.files.gather import gather
+from pcbr.client.files.gather import gather, route
 from pcbr.client.files.ladder import parse_window
-from pcbr.client.files.names import Name, Names, last_part, or_raise
-from pcbr.client.files.output import (
-    Destination,
-    inside_folder,
-    local_folder,
-    may_be_a_folder,
-    open_output,
-)
+from pcbr.client.files.names import Name, Names, or_raise
+from pcbr.client.files.output import Destination, local_folder, may_be_a_folder, open_output
 from pcbr.client.files.windows import Windows
 from pcbr.client.network.roster import Roster
 from pcbr.client.network.servers import Server, StrPath
@@ -80,7 +75,7 @@ class Client:
             check_key_servers(len(listed))
         # Dropping a server would weaken what `shares` promises about collusion.
         self._roster = Roster(listed, len(listed) if scheme == "shares" else 2, insecure, timeout)
-        self._is_snapshot = False
+        self._is_snapshot, self._secret = False, secrets.token_bytes(32)
         self._settings: dict[str, Any]
         self._settings = {"servers": listed, "scheme": scheme, "dataset": dataset, "window": window}
         self._settings |= {"insecure": insecure, "timeout": timeout}
@@ -175,6 +170,8 @@ class Client:
 
     def stat_many(self, names: Iterable[Name]) -> list[FileInfo | FolderInfo | UsageError]:
         """`stat` for each name, as one batch. What it would raise stands in that name's place."""
+        if isinstance(names, str | bytes):
+            raise UsageError("give the names as a list, or use stat for one")
         return self._names.find(names)
 
     def size_classes(self) -> dict[int, int]:
@@ -203,7 +200,7 @@ class Client:
         length: int | None = None,
         starts: Iterable[int] | None = None,
         count: int | None = None,
-        progress: Callable[[int, int], object] | None = None,
+        progress: Callback = None,
         found: Callable[[FileInfo | FolderInfo | None], object] | None = None,
         close: bool = False,
     ) -> int:
@@ -231,6 +228,8 @@ class Client:
                 "give names, one name and a range of it, an offset and a length, or starts and a "
                 "count; a size class goes with names and no length"
             )
+        if isinstance(to, io.TextIOBase):
+            raise UsageError("the data is bytes: open the output with 'wb', or give its path")
         spans: Iterable[Span]
         match: object = None
         try:
@@ -242,15 +241,16 @@ class Client:
                     targets = [names.part(name, offset or 0, length, size_class)]
                 else:
                     targets = names.targets([name], size_class, folders=may_be_a_folder(to))
-                gathered = several or isinstance(targets[0].found, FolderInfo)
-                if not gathered:
-                    to, match = _place(to, targets[0].found, name)
+                entries, place = [entry for entry, _ in targets], None
+                if not isinstance(name, list | tuple):
+                    place, targets[0] = route(to, name, targets[0])
                 if found:
-                    for entry, _ in targets:
+                    for entry in entries:
                         found(None if isinstance(entry, UsageError) else entry)
-                if gathered:
+                if place is None:
                     return gather(version, targets, to, progress, hang_up)
-                spans, total, block_length = [targets[0].span], 1, targets[0].span.block_length
+                to, (match, span) = place, targets[0]
+                spans, total, block_length = [span], 1, span.block_length
             elif starts is not None and count is not None:
                 checked = array("Q", (span.start for span in _blocks(version, starts, count)))
                 spans, total, block_length = _blocks(version, checked, count), len(checked), count
@@ -292,7 +292,8 @@ class Client:
 
     def refresh(self) -> None:
         """Move to the newest version that the servers share. Open files keep the one they have."""
-        self._names = Names(Version(self._roster, self._meter, self._scheme, self._pinned))
+        version = Version(self._roster, self._meter, self._scheme, self._pinned)
+        self._names = Names(version, self._secret)
 
     def close(self) -> None:
         if not self._is_snapshot:
@@ -312,15 +313,6 @@ class Client:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-
-def _place(to: Destination, found: object, name: Any) -> tuple[Destination, object]:
-    """Whether this fails before the retrieval must not depend on what was found."""
-    typed = inside_folder(to, last_part(name) or "absent")
-    try:
-        return inside_folder(to, found.name) if isinstance(found, FileInfo) else typed, found
-    except UsageError as error:
-        return typed, error
 
 
 def _blocks(version: Version, starts: Iterable[int], count: int) -> Iterator[Span]:

@@ -11,6 +11,8 @@ from fsspec.spec import AbstractBufferedFile, AbstractFileSystem, make_instance
 
 from pcbr.client import Client, FileInfo, FolderInfo, PcbrError, Server, UsageError, Windows
 from pcbr.client.combiner import Combiner
+from pcbr.core.formats import spelling
+from pcbr.core.formats.index import name_to_bytes
 from pcbr.core.formats.manifest import file_tag
 
 _OF_FILES = {
@@ -141,10 +143,8 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def sizes(self, paths: list[str]) -> list[int]:
         found = self._client.stat_many(map(self._strip_protocol, paths))
-        return [
-            _or_raise(each) if isinstance(each, Exception) else _entry(each)["size"]
-            for each in found
-        ]
+        entries = (each if isinstance(each, Exception) else _entry(each) for each in found)
+        return [_or_raise(entry)["size"] for entry in entries]
 
     def info(self, path: str, **options: Any) -> dict[str, Any]:
         return _entry(self._find(path))
@@ -208,12 +208,11 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return results if on_error == "return" else [_or_raise(result) for result in results]
 
     def _read(self, ranges: list[_Range]) -> list[bytes | Exception]:
-        """An empty file stands in for what is none, or the servers could tell."""
         client, windows = self._view
         try:
             files = self._files(client, [path for path, _ in ranges])
             read = windows.read_many(
-                (file if isinstance(file, FileInfo) else FileInfo(path, 0, 0), part)
+                (file if isinstance(file, FileInfo) else self._stand_in(path), part)
                 for (path, part), file in zip(ranges, files, strict=True)
             )
         except PcbrError as error:
@@ -221,6 +220,9 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return [
             f if isinstance(f, Exception) else data for f, data in zip(files, read, strict=True)
         ]
+
+    def _stand_in(self, path: str) -> FileInfo:
+        return spelling.stand_in(name_to_bytes(self._strip_protocol(path)))
 
     def _open(self, path: str, mode: str = "rb", **options: Any) -> "_File":
         if mode != "rb":

@@ -23,8 +23,8 @@ _CLIENT: dict[str, type] = {
     "scheme": str,
     "insecure": bool,
     "timeout": float,
+    "window": str,
 }
-_CLIENT["window"] = str
 _SERVER = {"address": str, "tls": bool, "name": str} | dict.fromkeys(_PATHS, str)
 _KINDS = {list: "a list", str: "text in quotes", bool: "true or false", float: "a number"}
 
@@ -112,6 +112,11 @@ def _read_file(path: StrPath) -> dict[str, Any]:
         raise UsageError(f"{path} is not valid TOML in UTF-8 ({error}); correct it") from None
     if type(settings.get("window")) is int:
         settings["window"] = str(settings["window"])
+    if isinstance(settings.get("timeout"), str):
+        try:
+            settings["timeout"] = parse_seconds(settings["timeout"])
+        except UsageError as error:
+            raise UsageError(f"{path}: timeout: {error}") from None
     _check(path, settings, _CLIENT)
     return settings | {"servers": [_server(path, entry) for entry in settings.get("servers", [])]}
 
@@ -132,6 +137,7 @@ def _check(path: Path, table: dict[str, Any], kinds: dict[str, Any]) -> None:
     for key, value in table.items():
         if key not in kinds:
             hint = "; it belongs above the first [[servers]]" if key in _CLIENT else ""
+            hint = "; it belongs under a [[servers]]" if key in _SERVER else hint
             raise UsageError(f"{path}: {key!r} is not one of {', '.join(kinds)}{hint}")
         if isinstance(value, str) and "\0" in value:
             raise UsageError(f"{path}: {key} holds a zero byte; remove it")

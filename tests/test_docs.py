@@ -44,3 +44,11 @@ def test_every_public_name_is_in_the_reference():
     members = [name for name in vars(pcbr.client.Client) if not name.startswith("_")]
     words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
     assert {*pcbr.client.__all__, *members} <= words
+
+
+def test_every_dask_command_names_its_host():
+    """Without one, Dask listens on every interface, and whoever connects can run code."""
+    lines = re.findall(
+        r"^ +dask (?:scheduler|worker).*", (ROOT / "docs/sharding.md").read_text(), re.M
+    )
+    assert len(lines) == 2 and all("--host 127.0.0.1" in line for line in lines)

@@ -33,7 +33,13 @@ def configure(parser: ArgumentParser) -> None:
     add("-N", "--servers", type=options.number, default=2, metavar="N", help="default: 2")
     add("-D", "--count", type=options.positive, default=1, metavar="D", help="default: 1")
     add("--backend", help="default: each that works", **options.one_of(BACKEND_NAMES))
-    add("--threads", type=options.threads, default=usable_cores(), metavar="T")
+    add(
+        "--threads",
+        type=options.threads,
+        default=usable_cores(),
+        metavar="T",
+        help="default: cores",
+    )
     add("--device", type=options.devices, default="0", metavar="N,N...|all", help="default: 0")
 
 

@@ -39,6 +39,10 @@ def run(arguments: Namespace) -> None:
     given = {name for way in _WAYS for name in way if vars(arguments)[name] is not None}
     by_name = not given or (given <= _PARTS and len(names) == 1)
     classed = not arguments.size_class or (names and "length" not in given)
+    if not names and len(given) == 1:
+        (lone,) = given
+        others = sorted(f"--{other}" for way in _WAYS if lone in way for other in way - given)
+        raise UsageError(f"say what to get: --{lone} needs {' or '.join(others)}")
     if not (by_name if names else given in _WAYS) or not classed:
         raise UsageError(
             "say what to get: NAME... (with or without --size-class), one NAME with --offset or "

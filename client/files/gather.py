@@ -12,14 +12,45 @@ from tempfile import TemporaryFile
 from typing import IO
 
 from pcbr.client.files.download import Callback, write_spans
-from pcbr.client.files.names import Target, or_raise
-from pcbr.client.files.output import Destination, Output, explained, local_folder, place_under
+from pcbr.client.files.names import Name, Target, is_written_as_folder, last_part, or_raise
+from pcbr.client.files.output import (
+    Destination,
+    Output,
+    explained,
+    file_place,
+    is_new_folder,
+    local_folder,
+    may_be_a_folder,
+    place_under,
+)
 from pcbr.client.retrieval.traffic import Progress
 from pcbr.client.retrieval.version import Version
-from pcbr.core.formats.index import FileInfo, name_to_bytes
+from pcbr.core.errors import UsageError
+from pcbr.core.formats.index import FileInfo, FolderInfo, name_to_bytes
 from pcbr.disk.draft import Draft
 
 _COPY_BYTES = 1 << 20
+
+
+def route(to: Destination, name: Name, target: Target) -> tuple[Destination | None, Target]:
+    """Where one name's file is written, or None if it is to be gathered under `to`.
+
+    Whether this fails, and so whether there is a retrieval, must not depend on what was found.
+    """
+    found, span = target
+    if is_new_folder(to) or (may_be_a_folder(to) and is_written_as_folder(name)):
+        if isinstance(found, FileInfo):
+            found = FileInfo(last_part(found.name), found.offset, len(span.keep))
+        return None, Target(found, span)
+    typed = file_place(to, last_part(name) or "absent")
+    if isinstance(found, FolderInfo):
+        return None, target
+    try:
+        return file_place(to, last_part(found.name)) if isinstance(
+            found, FileInfo
+        ) else typed, target
+    except UsageError as error:
+        return typed, Target(error, span)
 
 
 def gather(
@@ -38,9 +69,8 @@ def gather(
     with explained(folder), TemporaryFile(dir=existing) as scratch:
         for size, alike in groupby(zip(sizes, targets, strict=True), lambda pair: pair[0]):
             whole = [replace(target.span, keep=range(size)) for _, target in alike]
-            write_spans(version, whole, len(whole), Output(scratch, existing), progress, None)
-        if hang_up:
-            hang_up()
+            last = hang_up if size == sizes[-1] else None
+            write_spans(version, whole, len(whole), Output(scratch, existing), progress, last)
         places = {
             place_under(folder, file.name): (position, file.size)
             for file, position in _files(version, targets, sizes)

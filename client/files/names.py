@@ -2,7 +2,6 @@
 
 import hmac
 import os
-import secrets
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -42,8 +41,8 @@ def or_raise(found: _T | UsageError) -> _T:
 class Names:
     """The files and folders of one version of a dataset."""
 
-    def __init__(self, version: Version) -> None:
-        self.version, self._secret = version, secrets.token_bytes(32)
+    def __init__(self, version: Version, secret: bytes) -> None:
+        self.version, self._secret = version, secret  # which draws a class for an absent name
 
     def find(self, names: Iterable[Name]) -> list[Entry | UsageError]:
         """In one round trip, or none once the index is here. Repeats keep their place."""
@@ -89,21 +88,22 @@ class Names:
         """A file is as long as the largest, or as the next power of two if that is shorter.
 
         A folder's names need the index, which a slash asks for, but no look-up's result. What
-        cannot be had takes the class of a file drawn at random, the same one each time.
+        cannot be had takes the class of a file drawn at random, the same one each time, or with a
+        slash that of a small folder.
         """
         tables, (largest, counts) = self.version.tables, self._sizes
-        if folders and any(_as_bytes(name)[-1:] in (b"/", b"") for name in names):
+        if folders and any(map(is_written_as_folder, names)):
             tables.request("index")
         ends, targets = list(accumulate(counts)), []
         for name, found in zip(names, self.find(names), strict=True):
             if isinstance(found, FolderInfo) and not (folders and tables.is_whole("index")):
                 found = _is_a_folder(found)
-            lot = hmac.digest(self._secret, spelling.candidates(_as_bytes(name))[1], "sha256")
+            lot = hmac.digest(self._secret, spelling.canonical(_as_bytes(name)), "sha256")
             drawn = bisect_right(ends, int.from_bytes(lot) % ends[-1])
             entry = FileInfo("", 0, 0) if isinstance(found, UsageError) else found
             power = size_power(entry.size) if entry is found else drawn
             disguise = min(largest, 1 << power) if size_class else largest
-            if isinstance(entry, FolderInfo):
+            if isinstance(entry, FolderInfo) or (folders and is_written_as_folder(name)):
                 disguise = folder_disguise(entry.size, largest)
             span = self.version.geometry.byte_range(entry.offset, entry.size, disguise)
             targets.append(Target(found, span))
@@ -141,19 +141,22 @@ class Names:
         return dict(classes.values())
 
 
+def is_written_as_folder(name: Name) -> bool:
+    return _as_bytes(name)[-1:] in (b"/", b"")
+
+
 def last_part(name: Name) -> str:
     return name_to_text(_as_bytes(name).rpartition(b"/")[2])
 
 
 def _as_bytes(name: Name) -> bytes:
     path = name.as_posix() if isinstance(name, PurePath) else os.fspath(name)
-    stored = path if isinstance(path, bytes) else name_to_bytes(path)
-    return b"" if stored == b"." else stored.removeprefix(b"./").removeprefix(b"/")
+    return spelling.relative(path if isinstance(path, bytes) else name_to_bytes(path))
 
 
 def _is_a_folder(folder: FolderInfo) -> NoSuchFileError:
     name = name_to_bytes(folder.name)
     return NoSuchFileError(
-        f"{shown(name)} is a folder; to get all of it, write {shown(name + b'/')} and give "
-        "a folder with -o"
+        f"{shown(name)} is a folder; to get all of it, give {shown(name + b'/')} and a local "
+        "folder to `pcbr get -o` or to `download`"
     )

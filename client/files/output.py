@@ -29,15 +29,26 @@ def may_be_a_folder(to: Destination) -> TypeGuard[StrPath]:
 
 def local_folder(to: Destination) -> Path:
     if not may_be_a_folder(to):
-        raise UsageError("several files or a folder need a folder to go to; give one with -o")
+        raise UsageError(
+            "several files or a folder need a folder to go to; give one as the output (-o)"
+        )
     return Path(os.path.expanduser(to)).absolute()
 
 
-def inside_folder(to: Destination, name: str) -> Destination:
-    """If `to` is a folder, the place in it for the last part of a dataset's `name`."""
-    if not isinstance(to, str | os.PathLike) or not os.path.isdir(folder := os.path.expanduser(to)):
+def is_new_folder(to: Destination) -> bool:
+    """As `new/` is, by its slash."""
+    return may_be_a_folder(to) and not os.path.basename(to) and not local_folder(to).exists()
+
+
+def file_place(to: Destination, name: str) -> Destination:
+    """Where one file goes: `to` itself, or if that is a folder, `name` in it."""
+    if not may_be_a_folder(to):
         return to
-    return place_under(Path(folder).absolute(), name.rpartition("/")[2])
+    if (path := local_folder(to)).is_dir():
+        return place_under(path, name)
+    with explained(to):
+        os.stat(os.path.join(path.parent, os.curdir))
+    return to
 
 
 def place_under(folder: Path, name: str) -> Path:
@@ -47,12 +58,17 @@ def place_under(folder: Path, name: str) -> Path:
         path /= _local_name(part)
         kind, fits = ("file", os.path.isfile) if depth == len(parts) else ("folder", os.path.isdir)
         if os.path.islink(path) or (os.path.exists(path) and not fits(path)):
-            raise UsageError(f"{path} is not a plain {kind}; remove it, or choose another output")
+            slash = ", or end a folder's name with a slash" * (path.is_dir() and kind == "file")
+            raise UsageError(
+                f"{path} is not a plain {kind}; remove it, or choose another output{slash}"
+            )
     return path
 
 
 def _local_name(part: str) -> str:
     """On Windows a backslash or a colon would lead out of the folder, and NUL to a device."""
+    if part in ("", ".", ".."):  # the index has none, but pages of names are not checked for them
+        raise UsageError(f"no part of a file's name can be '{part}'; name the output")
     if sys.platform != "win32":
         return os.fsdecode(name_to_bytes(part))
     if set(part) & set('\\:<>"|?*') or part[-1] in ". " or PureWindowsPath(part).is_reserved():

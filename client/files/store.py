@@ -3,7 +3,7 @@
 from bisect import bisect_left, bisect_right, insort
 from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
@@ -12,6 +12,7 @@ from typing import NamedTuple
 from pcbr.client.network import forks
 from pcbr.client.retrieval.traffic import Progress
 from pcbr.client.retrieval.version import Version
+from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo
 
 CACHE_BYTES = 64 << 20
@@ -114,7 +115,8 @@ class Store:
         return list(fetch(spans, progress))
 
     def _deliver(self, batch: _Batch, slots: list[Slot], fetched: Future[list[bytes]]) -> None:
-        failure = fetched.exception()
+        if isinstance(failure := fetched.exception(), CancelledError):
+            failure = UsageError("the file was closed during the read; open it again")
         with self._lock:
             for slot, data in zip(slots, [] if failure else fetched.result(), strict=False):
                 slot.future.set_result(data)

@@ -30,6 +30,10 @@ class MissingError(NoSuchFileError):
         return NoSuchFileError, (str(self),)
 
 
+# Tracebacks show the public name.
+MissingError.__module__, MissingError.__qualname__ = NoSuchFileError.__module__, "NoSuchFileError"
+
+
 def _closest(index: Index, name: bytes) -> bytes | None:
     """In other case, else in another folder, else with a slip of the fingers."""
     folded = name.lower()

@@ -16,6 +16,7 @@ from pcbr.client.files import ladder
 from pcbr.client.files.store import CACHE_WINDOWS, Slot, Store, Window
 from pcbr.client.network import forks
 from pcbr.client.retrieval.version import Version
+from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo
 
 _LONG_RUNS = 4  # at the top step, whose two windows each the cache has room for
@@ -89,6 +90,8 @@ class Windows:
         return self._first(file, position, 1)[0].stop - position
 
     def _plan(self, file: FileInfo, part: slice) -> Iterator[_Piece]:
+        if not isinstance(file, FileInfo):
+            raise UsageError("give the file as `stat` returns it, not its name or a folder")
         wanted = range(file.size)[part]
         if self._runs_into_the_end(file, part, wanted):
             return
@@ -135,6 +138,8 @@ class Windows:
         first = max(0, part.start or 0)
         if part.stop is not None and 0 <= part.stop <= first:
             return range(0)
+        if not self._adaptive and self.sizes[0] >= self._largest_file:
+            return range(1)  # or the largest file's end alone would lie in a second window
         if part.stop is None or not first:  # an empty file passes for a small one
             return range(first, first + 1)
         return range(first, max(first + 1, min(part.stop, self._largest_file)))

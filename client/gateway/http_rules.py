@@ -10,7 +10,7 @@ _RANGE = re.compile(r"([0-9]*)-([0-9]*)")
 _LOCAL_HOST = re.compile(r"(localhost|\[::1\]|127(\.[0-9]{1,3}){3})(:[0-9]*)?")
 
 
-def requested_ranges(headers: Mapping[str, str], size: int, etag: str) -> list[slice] | None:
+def requested_ranges(headers: Mapping[str, str], etag: str) -> list[slice] | None:
     """As asked for, even past the end. None means the whole file, and [] a malformed header."""
     unit, _, listed = headers.get("Range", "").partition("=")
     specs = [spec.strip() for spec in listed.split(",") if spec.strip()]
@@ -22,8 +22,6 @@ def requested_ranges(headers: Mapping[str, str], size: int, etag: str) -> list[s
             return []
         first, last = (int(text.lstrip("0")[:20] or 0) if text else None for text in match.groups())
         if first is None:
-            if last and not size:
-                return None  # satisfiable, but Content-Range has no way to say "nothing"
             ranges.append(slice(-last, None) if last else slice(0, 0))
         elif last is not None and last < first:
             return []

@@ -11,6 +11,7 @@ from aiohttp import web
 from pcbr.client import Client, FileInfo, PcbrError, UsageError, Windows
 from pcbr.client.gateway import http_rules, pages
 from pcbr.core.errors import WithdrawnError
+from pcbr.core.formats import spelling
 from pcbr.core.formats.index import name_to_text
 from pcbr.core.formats.manifest import file_tag
 
@@ -72,10 +73,10 @@ async def send_entry(
     (found,) = await asyncio.to_thread(view.client.stat_many, [name])
     if isinstance(found, FileInfo):
         return await _send_file(request, view, found, headers)
-    stand_in = FileInfo(name_to_text(name), 0, 0)
+    stand_in = spelling.stand_in(name)
     etag = view.etag(stand_in.name)
     if request.method == "GET" and not _precondition_status(request, etag):
-        ranges = http_rules.requested_ranges(request.headers, 0, etag)
+        ranges = http_rules.requested_ranges(request.headers, etag)
         await _fetch_in_vain(view.windows, stand_in, [slice(None)] if ranges is None else ranges)
     if isinstance(found, UsageError):
         return refusal(404, NO_SUCH_FILE, headers)
@@ -100,9 +101,11 @@ async def _send_file(
     if status := _precondition_status(request, etag):
         return web.Response(status=status, headers=headers)
     is_get, kind = request.method == "GET", pages.content_type(file.name)
-    ranges = http_rules.requested_ranges(request.headers, file.size, etag) if is_get else None
+    ranges = http_rules.requested_ranges(request.headers, etag) if is_get else None
     if ranges is not None and not any(range(file.size)[part] for part in ranges):
         await _fetch_in_vain(windows, file, ranges)
+        if any(part.start < 0 for part in ranges):  # a suffix of nothing, which no 206 can describe
+            return web.Response(headers=headers | {"Content-Type": kind})
         return web.Response(status=416, headers=headers | {"Content-Range": f"bytes */{file.size}"})
     body, described = _layout(ranges, file.size, kind)
     response = web.StreamResponse(status=206 if ranges else 200, headers=headers | described)

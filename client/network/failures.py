@@ -80,6 +80,8 @@ def _unavailable(details: str, secure: bool | None) -> str:
     cause = re.sub(r"^(UNKNOWN: )?ipv[46]:\S+ ", "", cause)
     if "refused" in cause or "resolv" in cause or "DNS" in cause:
         advice = "check that it runs at that address"
+    elif "http1.x server" in details:
+        advice = "that port does not speak gRPC: give the server's --listen address, not its --web"
     elif secure is None or not _NO_HANDSHAKE.search(details):
         advice = "try again later, or tell its operator"
     elif secure:

@@ -1,13 +1,19 @@
 """Several names, folders, ranges of a file, listings, and the commands' comforts."""
 
+import io
 import json
 import os
 import subprocess
+import traceback
+from contextlib import suppress
 
 import pytest
 from relay import Relay
 from running import Servers, fails, flags, pcbr, succeeds, write_folder
 
+from pcbr.cli.advice import Adviser
+from pcbr.client import Client, FileInfo, NoSuchFileError, UsageError
+from pcbr.client.files.names import Names
 from pcbr.services.datasets.pack import pack
 
 FILES = {f"{folder}/{n}.txt": f"{folder}{n}".encode() * 50 for folder in "ab" for n in range(3)}
@@ -25,7 +31,8 @@ def servers(tmp_path_factory):
 @pytest.fixture
 def relay(servers, enter):
     relay = enter(Relay(servers.addresses[0]))
-    relay.flags = *flags([relay.address, servers.addresses[1]]), "--scheme=compact"
+    relay.other = servers.addresses[1]
+    relay.flags = *flags([relay.address, relay.other]), "--scheme=compact"
     return relay
 
 
@@ -45,7 +52,7 @@ def test_several_names_are_one_batch_and_keep_their_paths(relay, tmp_path):
     assert blocks(relay) == [[21] * 4]
     assert "no file 'nope'" in fails("get", "top.txt", "nope", "-o", tmp_path / "x", *relay.flags)
     assert blocks(relay) == [[21] * 2] and os.listdir(tmp_path) == ["new"]
-    assert "give one with -o" in fails("get", *names, *relay.flags)
+    assert "give one as the output (-o)" in fails("get", *names, *relay.flags)
 
 
 def test_a_folder_is_one_block_of_its_size_class(relay, tmp_path):
@@ -73,6 +80,64 @@ def test_an_unusable_output_fails_alike_for_present_and_absent_names(relay, tmp_
     for name in "top.txt", "absent/top.txt":
         assert "not a plain file" in fails("get", name, "-o", tmp_path, *relay.flags)
     assert not relay.requests
+
+
+@pytest.mark.parametrize("output", ["new/", "new", "x/y", "."])
+@pytest.mark.parametrize("form", ["{}", "{}/"])
+def test_a_folder_costs_what_an_absent_one_does_whatever_the_output(relay, tmp_path, output, form):
+    seen = []
+    with Client([relay.address, relay.other], "compact") as client:
+        for name in "absent", "c":
+            (tmp_path / name).mkdir()
+            with suppress(UsageError):
+                client.download(f"{tmp_path}/{output}", form.format(name), size_class="/" in form)
+            seen.append(blocks(relay))
+    assert seen[0] == seen[1] and (seen[0] or (form == "{}" and output in ("x/y", ".")))
+
+
+def test_an_output_with_a_slash_is_a_folder_that_is_made(relay, tmp_path):
+    fails("get", "absent", "-o", f"{tmp_path}/no/", *relay.flags)
+    succeeds("get", "a/1.txt", "--offset=90", "-o", f"{tmp_path}/new/", *relay.flags)
+    assert contents(tmp_path) == {"new/1.txt": FILES["a/1.txt"][90:]}
+    assert os.listdir(tmp_path) == ["new"]
+
+
+def test_a_forged_page_of_names_cannot_lead_out_of_the_folder(servers, tmp_path, monkeypatch):
+    monkeypatch.setattr(Names, "find", lambda *_: [FileInfo("../escaped", 0, 9)])
+    with Client(servers.addresses) as client, pytest.raises(UsageError, match="no part"):
+        client.download(tmp_path / "out", ["../escaped"])
+    assert not os.listdir(tmp_path)
+
+
+def test_advice_takes_no_longer_for_a_folder_that_passes_for_a_file(servers, monkeypatch):
+    with Client(servers.addresses) as client:
+        monkeypatch.setattr(client, "children", lambda name: pytest.fail("it walked the folders"))
+        Adviser(client, False, True, False)(client.stat("c"))
+
+
+def test_an_absent_name_keeps_its_class_in_any_spelling_and_after_a_refresh(relay):
+    seen = set()
+    with Client([relay.address, relay.other], "compact") as client:
+        for name in ["caf\u00e9\n", "./cafe\u0301\n", "/caf\u00e9\\x0a"] * 12:
+            client.refresh()
+            with pytest.raises(NoSuchFileError):
+                client.read_file(name, size_class=True)
+            seen.add(blocks(relay)[0][0])
+    assert len(seen) == 1
+
+
+def test_mistakes_with_names_and_outputs(servers, relay):
+    assert "--start needs --count" in fails("get", "--start=1", *relay.flags)
+    with Client(servers.addresses) as client:
+        for mistake, advice in [
+            (lambda: client.stat_many("top.txt"), "as a list"),
+            (lambda: client.windows().read("top.txt"), "as `stat` returns it"),
+            (lambda: client.download(io.StringIO(), "top.txt"), "'wb'"),
+        ]:
+            with pytest.raises(UsageError, match=advice):
+                mistake()
+        shown = traceback.format_exception(client.stat_many(["absent"])[0])
+    assert "NoSuchFileError: the dataset has no file" in shown[-1]
 
 
 @pytest.mark.parametrize("name", ["top.txt", "c/empty"])

@@ -70,6 +70,21 @@ def test_cancelling_ends_the_calls_and_blames_nobody(shared, enter, tmp_path, wa
     assert len(relay.requests) == 2 and not os.listdir(tmp_path)
 
 
+def test_closing_a_file_fails_its_read_and_cancels_no_task(shared, enter):
+    relay = enter(Relay(shared.addresses[0], answers=lies.stall))
+
+    async def main():
+        async with AsyncClient([relay.address, shared.addresses[1]]) as client:
+            file = await client.open("data.bin")
+            task = asyncio.create_task(file.read(9))
+            await asyncio.to_thread(eventually, lambda: relay.requests)
+            await file.close()
+            with pytest.raises(UsageError, match="closed during the read"):
+                await task
+
+    asyncio.run(main())
+
+
 def test_a_pickled_client_and_the_mode_of_open(shared, enter):
     client = enter(pickle.loads(pickle.dumps(enter(Client(shared.addresses, "shares")))))
     assert client.open("data.bin", "rb").read(9) == shared.data[:9]

@@ -81,6 +81,14 @@ def test_close_comes_before_the_first_write(folder_servers, monkeypatch, in_memo
     assert writes and sum(writes) == len(FILES[name])
 
 
+def test_nor_does_a_folder_reach_its_scratch_file_first(folder_servers, tmp_path, monkeypatch):
+    client, written = Client(folder_servers.addresses), []
+    close, before = client.close, io_counts()
+    monkeypatch.setattr(client, "close", lambda: written.append(io_counts() - before) or close())
+    client.download(tmp_path, "docs/", close=True)
+    assert written[0][1] < len(BIG)
+
+
 def test_get_hangs_up_while_its_output_is_still_blocked(shared, enter):
     link = enter(Link(shared.addresses[0]))
     command = [*PCBR, "get", *flags([link.address, shared.addresses[1]]), "data.bin"]

@@ -63,3 +63,30 @@ def test_running_into_the_end_is_free(relay, enter):
     file = enter(Client(relay.team)).open("big.bin", window=len(BIG))
     assert b"".join(iter(lambda: file.read(9000), b"")) == BIG and not file.readline()
     assert len(relay.requests) == 1
+
+
+def test_the_largest_files_end_lies_in_no_second_window(relay, enter):
+    client = enter(Client(relay.team))
+    for name in "big.bin", "docs.txt":
+        file = client.open(name)
+        assert file.raw.readinto(bytearray(4)) and file.seek(0, 2) and not file.read()
+        assert len(relay.seen()) == 1
+
+
+def test_an_absent_name_is_cached_under_all_its_spellings(relay):
+    filesystem = fsspec.filesystem("pcbr", servers=relay.team)
+    for name in "th\u00e9", "pcbr://th\u00e9", "./the\u0301":
+        with pytest.raises(FileNotFoundError):
+            filesystem.cat_file(name)
+    assert len(relay.seen()) == 1
+
+
+def test_a_suffix_of_nothing_takes_the_step_that_was_asked_for(relay, enter):
+    options = "--listen=127.0.0.1:0", "--window=adaptive", *flags(relay.team)
+    connection = http.client.HTTPConnection(enter(Listener("gateway", *options)).address)
+    seen = []
+    for name, status in ("docs.txt", 206), ("empty", 200), ("absent", 404):
+        connection.request("GET", f"/{name}", headers={"Range": "bytes=-3000"})
+        assert (reply := connection.getresponse()).read() is not None and reply.status == status
+        seen.append(relay.seen())
+    assert seen[0] and seen == [seen[0]] * 3

@@ -97,6 +97,9 @@ def test_flags_and_a_config_file_as_windows_saves_it(shared, secure):
     [
         ('datset = "x"', "'datset' is not one of"),
         ('[[servers]]\naddress = "localhost:1"\ndataset = "x"', "above the first"),
+        ("tls = true", "belongs under a"),
+        ('timeout = "soon"', "pcbr.toml: timeout: "),
+        ('timeout = "2min"', "no servers are given"),
         ('insecure = "false"', "true or false"),
         ('[[servers]]\naddress = "localhost:1"\nca = "\\u0000"', "zero byte"),
         ("[[servers]]", "needs an address"),

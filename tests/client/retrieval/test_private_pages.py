@@ -296,7 +296,7 @@ def test_under_a_short_pin_no_query_goes_before_the_tables_are_in(servers, relay
 def test_a_folders_name_brings_the_index_only_with_a_slash(relays, enter, tmp_path):
     team = flags(relay.address for relay in relays[:2])
     gateway = enter(Listener("gateway", "--listen=127.0.0.1:0", *team))
-    assert "write 'folder/'" in fails("get", *team, "folder", "-o", tmp_path)
+    assert "give 'folder/'" in fails("get", *team, "folder", "-o", tmp_path)
     assert http_get(f"http://{gateway.address}/folder") == 404 and not tables(relays)
     succeeds("get", *team, "folder/", "-o", tmp_path)
     assert (tmp_path / "folder/file").read_bytes() == b"inside" and tables(relays) == [

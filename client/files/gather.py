@@ -43,12 +43,10 @@ def route(to: Destination, name: Name, target: Target) -> tuple[Destination | No
             found = FileInfo(last_part(found.name), found.offset, len(span.keep))
         return None, Target(found, span)
     typed = file_place(to, last_part(name) or "absent")
-    if isinstance(found, FolderInfo):
-        return None, target
+    if not isinstance(found, FileInfo):
+        return None if isinstance(found, FolderInfo) else typed, target
     try:
-        return file_place(to, last_part(found.name)) if isinstance(
-            found, FileInfo
-        ) else typed, target
+        return file_place(to, last_part(found.name)), target
     except UsageError as error:
         return typed, Target(error, span)
 

@@ -17,7 +17,7 @@ from chromium import chromium, picture_after_playing
 from pmtiles.tile import zxy_to_tileid
 from pyarrow import csv, parquet
 from relay import Relay
-from running import ROOT, Listener, Servers, flags
+from running import ROOT, Listener, Servers, eventually, flags
 
 from pcbr.services.datasets.pack import pack
 
@@ -59,6 +59,7 @@ def site(tmp_path_factory):
 @contextmanager
 def small_part(site, name, share=0.3):
     """Both servers' answers together stay under a share of the file."""
+    eventually(lambda: not any(relay.uncounted for relay in site.relays))  # an earlier read-ahead
     before = sum(relay.answer_bytes for relay in site.relays)
     yield
     downloaded = sum(relay.answer_bytes for relay in site.relays) - before

@@ -50,6 +50,7 @@ class Relay(rpc.ReplicaServiceServicer):
     def __init__(self, upstream, description=honest, table=honest, answers=honest):
         self.description, self.table, self.answers = description, table, answers
         self.requests, self.table_requests, self.answer_bytes = [], [], 0
+        self.uncounted = set()  # calls still being fetched, even if their client has hung up
         self._lock = threading.Lock()
         self._channel = channel(upstream)
         self._stub = stub(self._channel)
@@ -89,9 +90,13 @@ class Relay(rpc.ReplicaServiceServicer):
     def Retrieve(self, request, context):
         self._note(request, context)
         self.requests.append(request)
-        responses = self._forward(lambda: list(self._stub.Retrieve(request)), context)
-        with self._lock:
-            self.answer_bytes += sum(len(a.data) for each in responses for a in each.answers)
+        self.uncounted.add(context)
+        try:
+            responses = self._forward(lambda: list(self._stub.Retrieve(request)), context)
+            with self._lock:
+                self.answer_bytes += sum(len(a.data) for each in responses for a in each.answers)
+        finally:
+            self.uncounted.remove(context)
         yield from self.answers(responses, context)
 
     def seen(self):

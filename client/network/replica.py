@@ -8,6 +8,7 @@ one or not at all.
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from copy import copy
 from typing import Any, NamedTuple
 
 import grpc
@@ -162,8 +163,9 @@ class Replica:
         except MalformedError as error:
             raise ServerError(self.name, f"broke the protocol: {error}") from None
         except grpc.RpcError as error:
+            error.__traceback__ = None  # the call raises itself, a cycle that would keep our frames
             code = grpc.StatusCode.DEADLINE_EXCEEDED if expired() else error.code()
             secure = bool(self._trust) if connecting else None
             failure = failures.explain(self.name, code, error.details(), secure)
             self.was_busy |= isinstance(failure, failures.BusyError)
-            raise failure from None
+            raise copy(failure) from None  # as would an error that its own frame names

@@ -2,6 +2,8 @@
 
 - Queries go only on connections that the latest survey compared, at most a minute ago.
 - The servers of a try follow from who failed and from a fixed order, never from decoded bytes.
+- An error is kept, and raised again, as a copy. Its traceback would hold the buffers of the failed
+  try in a cycle, which only a full garbage collection frees.
 """
 
 import logging
@@ -9,6 +11,7 @@ import secrets
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from itertools import combinations
 from math import inf
 from time import monotonic, sleep
@@ -106,7 +109,7 @@ class Roster:
                 try:
                     return self._patiently(attempt, members)
                 except (ServerError, VerificationError) as error:
-                    failure, self._chosen[dataset_id] = error, (members, 0)
+                    failure, self._chosen[dataset_id] = copy(error), (members, 0)
             absent: _Absent = {}
             if isinstance(failure, ServerError) and not isinstance(failure, GoneError):
                 absent[failure.server] = failure
@@ -137,13 +140,13 @@ class Roster:
             try:
                 result = self._patiently(attempt, members)
             except ServerError as error:
-                absent[error.server] = failure = error
+                absent[error.server] = failure = copy(error)
             except VerificationError as error:
-                wrong = wrong or error
+                wrong = wrong or copy(error)
             else:
                 self._settle(dataset_id, members, absent)
                 return result
-        raise wrong or failure or next(iter(absent.values()))
+        raise copy(wrong or failure or next(iter(absent.values())))
 
     def _patiently(self, attempt: Callable[[Team], _T], members: Members) -> _T:
         """Back off from a full queue, for as long as the timeout."""
@@ -164,7 +167,7 @@ class Roster:
         if not survey or age > REST_SECONDS or not survey.covers(members):
             survey = self._survey()
             if silent := [each.name for each in members if each.name in survey.silent]:
-                raise survey.silent[silent[0]]
+                raise copy(survey.silent[silent[0]])
         elif age > REST_SECONDS / 2 and self._looking_ahead.acquire(blocking=False):
             forks.spawn(self._look_ahead, "pcbr-survey")
         return survey.seen
@@ -202,7 +205,7 @@ class Roster:
 
     def _require_enough(self, absent: _Absent) -> None:
         if len(self._replicas) - len(absent) < self._fewest:
-            raise next(iter(absent.values()))
+            raise copy(next(iter(absent.values())))
 
     def _settle(self, dataset_id: str, members: Members, absent: _Absent) -> None:
         before, whole = self.members(dataset_id), len(members) == len(self._replicas)

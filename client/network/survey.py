@@ -1,6 +1,7 @@
 """Asking all servers who they are, and comparing the answers."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from itertools import combinations
 from time import monotonic
@@ -33,7 +34,7 @@ def take_survey(replicas: Sequence[Replica]) -> Survey:
                     continue
                 seen[replica] = sighting
             except ServerError as error:
-                silent[replica.name] = error
+                silent[replica.name] = copy(error)  # without its traceback
             del asking[replica]
     seen = {replica: seen[replica] for replica in replicas if replica in seen}
     for (one, (first, _)), (other, (second, _)) in combinations(seen.items(), 2):

@@ -11,9 +11,10 @@ import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from typing import Protocol, TypeVar
 
-from pcbr.core.errors import UsageError
+from pcbr.core.errors import PcbrError, UsageError
 
 _FORKED = (
     "this process was forked while its parent was reading; start workers with spawn, as in "
@@ -34,7 +35,10 @@ _disturbed = _broken = False
 
 
 class Pending(Future[_T]):
-    """A future that a child does not wait for, since its thread has stayed behind."""
+    """A future that a child does not wait for, since its thread has stayed behind.
+
+    Our errors go in and out as copies, or a cycle through the traceback keeps the callers' data.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -43,7 +47,12 @@ class Pending(Future[_T]):
     def result(self, timeout: float | None = None) -> _T:
         if not self.done() and os.getpid() != self._process:
             raise UsageError(_FORKED)
-        return super().result(timeout)
+        if isinstance(error := self.exception(timeout), PcbrError):
+            raise copy(error)
+        return super().result()
+
+    def set_exception(self, error: BaseException | None) -> None:
+        super().set_exception(copy(error) if isinstance(error, PcbrError) else error)
 
 
 def restart_in_children(owner: Restartable) -> None:

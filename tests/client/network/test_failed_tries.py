@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import weakref
 from contextlib import suppress
 
 import lies
@@ -44,6 +45,22 @@ def test_no_block_outlives_its_try(shared, enter, caplog, no_collector, lie, ser
             read()
         eventually(lambda: blocks() <= before, 5)
     assert liar.requests
+
+
+def test_a_failure_on_another_thread_does_not_keep_the_callers_data(shared, enter, no_collector):
+    liar = enter(Relay(shared.addresses[0], answers=flip()))
+    client = enter(Client([liar.address, shared.addresses[1]]))
+
+    def caller(read):
+        data = set()
+        try:
+            read()
+        except PcbrError:
+            return weakref.ref(data)
+
+    file = client.open(next(client.files()).name)
+    left = caller(lambda: client.retrieve_many([1, 2], 20)), caller(lambda: file.read(9))
+    eventually(lambda: not any(each() is not None for each in left), 5)
 
 
 def test_a_silent_server_does_not_keep_the_read_that_asked_it(

@@ -14,6 +14,7 @@ import pyarrow
 import pytest
 import samples
 from chromium import chromium, picture_after_playing
+from link import Link
 from pmtiles.tile import zxy_to_tileid
 from pyarrow import csv, parquet
 from relay import Relay
@@ -124,9 +125,11 @@ def play_and_seek(browser, url):
         return picture_after_playing(page, 250)
 
 
-def test_chromium_plays_and_seeks(site, browser):
+def test_chromium_plays_and_seeks(site, browser, enter):
+    """Unless paced, its socket's buffer alone may grow to take 32 MiB that it never plays."""
+    paced = enter(Link(site.url.removeprefix("http://"), down=2_500_000))
     with small_part(site, "film.mp4", 0.6):  # it buffers ahead at three places
-        private = play_and_seek(browser, f"{site.url}/film.mp4")
+        private = play_and_seek(browser, f"http://{paced.address}/film.mp4")
     assert len(private) > 5000, "a blank picture is smaller"
     assert private == play_and_seek(browser, (site.files / "film.mp4").as_uri())
 

@@ -3,6 +3,7 @@
 import errno
 import os
 from collections.abc import Iterable
+from copy import copy
 from datetime import UTC, datetime
 from glob import has_magic
 from typing import Any, NamedTuple, NoReturn, TypeVar
@@ -41,7 +42,7 @@ class _View(NamedTuple):
 
 def _or_raise(result: _T | Exception) -> _T:
     if isinstance(result, Exception):
-        raise result
+        raise copy(result)  # or a cycle through this frame would keep the caller's data
     return result
 
 
@@ -216,7 +217,7 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 for (path, part), file in zip(ranges, files, strict=True)
             )
         except PcbrError as error:
-            return [error] * len(ranges)
+            return [copy(error)] * len(ranges)
         return [
             f if isinstance(f, Exception) else data for f, data in zip(files, read, strict=True)
         ]

@@ -1,8 +1,17 @@
 """Errors, sorted by who must act. Their text never holds a start, an offset or a query."""
 
+from typing import Any, Self
+
 
 class PcbrError(Exception):
     """The base of every error that pcbr raises."""
+
+    def __copy__(self) -> Self:
+        """Without the traceback, which the default would keep once Dask has been imported."""
+        recipe: Any = self.__reduce__()
+        twin = type(self)(*recipe[1])
+        vars(twin).update(vars(self))
+        return twin
 
 
 class UsageError(PcbrError, ValueError):

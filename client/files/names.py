@@ -4,6 +4,7 @@ import hmac
 import os
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from hashlib import sha256
@@ -34,7 +35,7 @@ class Target(NamedTuple):
 
 def or_raise(found: _T | UsageError) -> _T:
     if isinstance(found, UsageError):
-        raise found
+        raise copy(found)  # or a cycle through this frame would keep the caller's data
     return found
 
 

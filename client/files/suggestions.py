@@ -1,7 +1,7 @@
 """The error for a name that is no file, with the one that may have been meant."""
 
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Self
 
 from pcbr.core.errors import NoSuchFileError
 from pcbr.core.formats.index import Index, name_to_text
@@ -19,7 +19,10 @@ class MissingError(NoSuchFileError):
 
     def __init__(self, kind: str, name: bytes, index: Index | None) -> None:
         super().__init__(f"the dataset has no {kind} {shown(name)}")
-        self._name, self._index = name, index
+        self._kind, self._name, self._index = kind, name, index
+
+    def __copy__(self) -> Self:
+        return type(self)(self._kind, self._name, self._index)
 
     def __str__(self) -> str:
         meant = _closest(self._index, self._name) if self._index else None

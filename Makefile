@@ -10,8 +10,8 @@ NODE_MODULES := client/typescript/node_modules/.package-lock.json
 PROTO_OUT ?= proto
 # Stubs refuse a runtime older than their generator, so this follows grpcio's floor.
 GENERATOR := .venv/grpcio-tools-1.71.0
-# The commit that tests/extended/test_release.py holds today's code to.
-RELEASE := c48c8f4
+# The commits that tests/extended/test_release.py holds today's code to.
+RELEASES := c48c8f4 76995e9
 
 .PHONY: install demo demo-web test test-extended test-floors test-typescript test-gpu soak fuzz check typing typescript format proto vectors bench clean
 
@@ -57,7 +57,7 @@ proto: .venv/.dev $(GENERATOR)
 	  --mypy_out=quiet:$(PROTO_OUT) --mypy_grpc_out=quiet:$(PROTO_OUT) pcbr/v1/pcbr.proto
 
 # The tests that need system packages too; .ci/run lists them.
-test-extended: .venv/.extended .venv/cuda .venv/operator .venv/release-$(RELEASE) typescript
+test-extended: .venv/.extended .venv/cuda .venv/operator $(RELEASES:%=.venv/release-%) typescript
 	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/extended $(ARGS)
 
 # Each dependency at work, through real servers, in the oldest version that pyproject.toml allows.

@@ -1,19 +1,22 @@
-"""The release and today's code work together in every pairing, and no public name has gone."""
+"""The releases and today's code work together in every pairing, and no public name has gone."""
 
 import os
 import random
 import re
 from contextlib import ExitStack
+from functools import cache
 from inspect import Parameter, Signature
 from pathlib import Path
 from types import SimpleNamespace
 
 import awkward
 import pytest
-from released import RELEASE, RELEASED, TODAY
+from released import RELEASES, TODAY, folder_of
 from running import Server, flags, succeeds, write_folder
 
-VERSIONS = {"released": RELEASED, "today": TODAY}
+VERSIONS = RELEASES | {"today": TODAY}
+FIRST = "c48c8f4"
+SECOND = "76995e9"  # the first with long ids, proofs and `keys`
 MESSAGE_BYTES = 2560  # few enough messages for `capacity` at every block length
 NAMES = sorted(awkward.FILES, key=os.fsencode)
 DATA = b"".join(awkward.FILES[name] for name in NAMES)
@@ -24,17 +27,24 @@ RANGES = [(0, 1), (2500, 3000), (len(DATA) - 10, 100), (len(DATA) + 5, 10), (7, 
 
 # A client, and its servers in order. Mixed teams come in both orders, because a client that
 # asked only the first server what it can do would pass with one of them.
-pairings = pytest.mark.parametrize(
-    ("client", "team"),
-    [
-        ("released", "today+today"),
-        ("released", "today+released"),
-        ("today", "released+released"),
-        ("today", "released+today"),
-        ("today", "today+released"),
-        ("today", "today+today+released"),
-    ],
-)
+PAIRINGS_SINCE_SECOND = [
+    (SECOND, "today+today"),
+    (SECOND, f"today+{SECOND}"),
+    ("today", f"{SECOND}+today"),
+    ("today", f"today+{SECOND}"),
+]
+PAIRINGS = [
+    (FIRST, "today+today"),
+    (FIRST, f"today+{FIRST}"),
+    ("today", f"{FIRST}+{FIRST}"),
+    ("today", f"{FIRST}+today"),
+    ("today", f"today+{FIRST}"),
+    ("today", f"today+{SECOND}+{FIRST}"),
+    *PAIRINGS_SINCE_SECOND,
+]
+pairings = pytest.mark.parametrize(("client", "team"), PAIRINGS)
+pairings_since_second = pytest.mark.parametrize(("client", "team"), PAIRINGS_SINCE_SECOND)
+releases = pytest.mark.parametrize("release", RELEASES)
 
 
 def block(start, count):
@@ -48,7 +58,8 @@ def pack(version, source, output, *options):
 
 @pytest.fixture(autouse=True, scope="module")
 def installed():
-    assert RELEASE.is_dir(), "the release is not installed: run make test-extended"
+    for commit in RELEASES:
+        assert folder_of(commit).is_dir(), f"{commit} is not installed: run make test-extended"
 
 
 @pytest.fixture(autouse=True)
@@ -59,10 +70,10 @@ def empty_cache(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
-    """Two servers of each version, all on a dataset that the release packed."""
+    """Two servers of each version, all on a dataset that the first release packed."""
     folder = tmp_path_factory.mktemp("release")
     source, dataset = write_folder(folder / "files", awkward.FILES), folder / "dataset"
-    dataset_id = pack(RELEASED, source, dataset, "--message-size", MESSAGE_BYTES)
+    dataset_id = pack(VERSIONS[FIRST], source, dataset, "--message-size", MESSAGE_BYTES)
     with ExitStack() as stack:
         servers = {
             name: [stack.enter_context(Server(dataset, launcher=version.launcher)) for _ in "ab"]
@@ -76,12 +87,22 @@ def served(tmp_path_factory):
         yield SimpleNamespace(id=dataset_id, addresses=addresses)
 
 
+@pytest.fixture(scope="module")
+def long_id(served):
+    """As the release alone gives it, and so as its users have pinned it."""
+    addresses = served.addresses(f"{SECOND}+{SECOND}")
+    reported, _ = VERSIONS[SECOND].probe("long_ids", addresses, served.id)
+    assert reported.startswith(served.id) and reported != served.id
+    return reported
+
+
 @pytest.mark.parametrize("name", VERSIONS)
 def test_each_version_runs_its_own_code(name):
     origins = VERSIONS[name].probe("origins")
     assert {"pcbr.client", "pcbr.cli.main", "pcbr.v1.pcbr_pb2"} <= origins.keys()
     for module, file in origins.items():
-        assert Path(file).is_relative_to(RELEASE) == (name == "released"), module
+        for commit in RELEASES:
+            assert Path(file).is_relative_to(folder_of(commit)) == (name == commit), module
 
 
 @pairings
@@ -121,19 +142,48 @@ def test_the_typescript_client(served, client, team):
     assert VERSIONS[client].node(served.addresses(team), calls) == (served.id, expected)
 
 
+@pytest.mark.parametrize("team", ["today+today", f"{SECOND}+{SECOND}"])
+def test_the_long_id_is_the_released_one(served, long_id, team):
+    assert TODAY.probe("long_ids", served.addresses(team), served.id) == (long_id, long_id)
+
+
+@pairings_since_second
+def test_python_under_the_released_long_id(served, long_id, client, team):
+    addresses = served.addresses(team)
+    assert VERSIONS[client].probe("reads_by_long_id", addresses, long_id, STARTS, "big.bin") == {
+        "long id": long_id,
+        "keys": block(3, 4),
+        "batch": [block(start, 2) for start in STARTS],
+        "sizes": [len(awkward.BIG), 0],
+        "children": ["docs/deep/page.html"],
+        "whole": {awkward.BIG},
+    }
+
+
+@pairings_since_second
+def test_typescript_under_the_released_long_id(served, long_id, client, team):
+    names = "big.bin", "docs/caf\u00e9.txt"
+    calls = [("readFile", name) for name in names]
+    got = VERSIONS[client].node(served.addresses(team), calls, dataset=long_id)
+    assert got == (served.id, [awkward.FILES[name] for name in names])
+
+
 @pytest.mark.parametrize("source", ["big.bin", "."], ids=["file", "folder"])
 @pytest.mark.parametrize("size", [None, "1", "1001", "64K"])
-def test_both_packs_give_the_same_id(tmp_path, source, size):
+def test_all_packs_give_the_same_id(tmp_path, source, size):
     source = write_folder(tmp_path / "files", awkward.FILES) / source
     options = ["--message-size", size] if size else []
-    old, new = (pack(VERSIONS[name], source, tmp_path / name, *options) for name in VERSIONS)
-    assert len(old) == 64 and new == old
-    for file in (tmp_path / "released").iterdir():
-        assert (tmp_path / "today" / file.name).read_bytes() == file.read_bytes(), file.name
+    new = pack(TODAY, source, tmp_path / "today", *options)
+    assert len(new) == 64
+    for commit, release in RELEASES.items():
+        assert pack(release, source, tmp_path / commit, *options) == new
+        for file in (tmp_path / commit).iterdir():
+            assert (tmp_path / "today" / file.name).read_bytes() == file.read_bytes(), file
 
 
-def test_every_released_name_and_parameter_remains():
-    old, new = RELEASED.probe("api"), TODAY.probe("api")
+@releases
+def test_every_released_name_and_parameter_remains(release):
+    old, new = RELEASES[release].probe("api"), TODAY.probe("api")
     assert {"Client.read_file", "Server.pin", "FileInfo.size", "UsageError"} <= old.keys()
     assert not old.keys() - new.keys()
     for name in old:
@@ -153,6 +203,7 @@ def required(parameters):
     return {one.name for one in parameters if one.default is one.empty and one.kind not in starred}
 
 
+@cache
 def help_text(version, *command):
     """So wide that no line wraps, and only an entry starts one."""
     return succeeds(*command, "--help", launcher=version.launcher, env={"COLUMNS": "1000"}).decode()
@@ -164,12 +215,14 @@ def options_and_variables(text):
     return {*options, *re.findall(r"PCBR_\w+", text)}
 
 
-def test_every_released_command_option_and_variable_remains():
-    commands = re.findall(r"^    (\w+) ", help_text(RELEASED), re.MULTILINE)
+@releases
+def test_every_released_command_option_and_variable_remains(release):
+    released = RELEASES[release]
+    commands = re.findall(r"^    (\w+) ", help_text(released), re.MULTILINE)
     assert len(commands) == 11
     seen = set()
     for command in [[], *([name] for name in commands)]:
-        old, new = (options_and_variables(help_text(one, *command)) for one in (RELEASED, TODAY))
+        old, new = (options_and_variables(help_text(one, *command)) for one in (released, TODAY))
         assert not old - new, command
         seen |= old
     assert {"--version", "-s", "--server", "--size-class", "PCBR_LISTEN"} <= seen

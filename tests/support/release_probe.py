@@ -3,8 +3,10 @@
 It calls the function that argv names, with pickled arguments on stdin and the result on stdout.
 """
 
+import asyncio
 import dataclasses
 import inspect
+import io
 import pickle
 import sys
 from importlib import import_module
@@ -38,6 +40,43 @@ def reads(addresses, scheme, starts, ranges, opened):
             "disguised": client.read_file(files[-1][0]),
             "opened": (whole, tail),
         }
+
+
+def reads_by_long_id(addresses, long_id, starts, opened):
+    """What a program can do since 76995e9."""
+    import fsspec
+
+    async def read_awaited():
+        async with pcbr.client.AsyncClient(addresses, dataset=long_id) as client:
+            return await client.read_file(opened)
+
+    filesystem = fsspec.filesystem("pcbr", servers=addresses, dataset=long_id)
+    with Client(addresses, "keys", dataset=long_id) as client:
+        by_keys = client.retrieve(3, 4)
+    with Client(addresses, dataset=long_id) as client:
+        downloaded = io.BytesIO()
+        client.download(downloaded, opened)
+        with client.open(opened, window="adaptive") as file:
+            in_windows = file.read()
+        return {
+            "long id": client.long_id(),
+            "keys": by_keys,
+            "batch": client.retrieve_many(starts, 2),
+            "sizes": [found.size for found in client.stat_many([opened, "empty"])],
+            "children": [found.name for found in client.children("docs/deep")],
+            "whole": {
+                downloaded.getvalue(),
+                in_windows,
+                asyncio.run(read_awaited()),
+                filesystem.cat_file(opened),
+            },
+        }
+
+
+def long_ids(addresses, short_id):
+    """The long id that the servers report, and the one worked out from their tables."""
+    with Client(addresses) as unpinned, Client(addresses, dataset=short_id) as pinned:
+        return unpinned.long_id(), pinned.long_id()
 
 
 def api():

@@ -1,4 +1,4 @@
-"""The released pcbr, which `make test-extended` installs, and today's, behind one interface."""
+"""The releases, which `make test-extended` installs, and today's code, behind one interface."""
 
 import json
 import os
@@ -11,12 +11,11 @@ from pathlib import Path
 
 from running import ROOT
 
-RELEASE = ROOT / ".venv/release-c48c8f4"
 PROBE = Path(__file__).with_name("release_probe.py")
 
 _NODE_PROGRAM = """
-const [entry, servers, calls] = JSON.parse(process.argv[1]);
-const client = await (await import(entry)).Client.connect(servers);
+const [entry, servers, options, calls] = JSON.parse(process.argv[1]);
+const client = await (await import(entry)).Client.connect(servers, options);
 console.log(client.info.id);
 for (const [method, ...values] of calls) {
   console.log(Buffer.from(await client[method](...values)).toString("hex"));
@@ -44,18 +43,29 @@ class Version:
         """The result of a function of release_probe.py, run on this version."""
         return pickle.loads(_output([*self.python, PROBE, function], input=pickle.dumps(arguments)))
 
-    def node(self, addresses, calls):
+    def node(self, addresses, calls, **options):
         """The id that the TypeScript client agrees on, and the bytes of each call."""
-        task = json.dumps([(self.typescript / "dist/index.js").as_uri(), addresses, calls])
+        entry = (self.typescript / "dist/index.js").as_uri()
+        task = json.dumps([entry, addresses, options, calls])
         output = _output(["node", "--input-type=module", "--eval", _NODE_PROGRAM, task])
         dataset_id, *results = output.decode().splitlines()
         return dataset_id, [bytes.fromhex(result) for result in results]
 
 
-# `pcbr` is a namespace package, so PYTHONPATH alone would merge the two versions. Under -S no
-# .pth file is read, which hides the editable install and leaves the dependencies.
-_PATH = os.pathsep.join([str(RELEASE / "python"), *site.getsitepackages()])
-RELEASED = Version(
-    ("env", f"PYTHONPATH={_PATH}", sys.executable, "-S", "-P"), RELEASE / "source/client/typescript"
-)
+def folder_of(commit):
+    return ROOT / f".venv/release-{commit}"
+
+
+def _release(commit):
+    """`pcbr` is a namespace package, so PYTHONPATH alone would merge it with today's.
+
+    Under -S no .pth file is read, which hides the editable install and leaves the dependencies.
+    """
+    folder = folder_of(commit)
+    path = os.pathsep.join([str(folder / "python"), *site.getsitepackages()])
+    python = "env", f"PYTHONPATH={path}", sys.executable, "-S", "-P"
+    return Version(python, folder / "source/client/typescript")
+
+
+RELEASES = {commit: _release(commit) for commit in ("c48c8f4", "76995e9")}  # as in the Makefile
 TODAY = Version((sys.executable, "-P"), ROOT / "client/typescript")

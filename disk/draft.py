@@ -8,8 +8,8 @@ from secrets import token_hex
 from typing import Self
 
 
-def scratch_name(folder: Path) -> Path:
-    return folder / f".pcbr-{token_hex(8)}.partial"
+def scratch_name(folder: Path, label: str = "") -> Path:
+    return folder / f".pcbr-{label}{token_hex(8)}.partial"
 
 
 def _nameless(folder: Path) -> int | None:
@@ -24,11 +24,12 @@ class Draft:
     """A file being written in `folder`.
 
     Where the file system allows, it has no name until `publish`, so even a killed process leaves
-    nothing behind. Elsewhere it has a hidden name, which leaving the `with` block removes.
+    nothing behind. Elsewhere it has a hidden name, which leaving the `with` block removes. That
+    name holds `label`, so that its owner can find what a killed process left.
     """
 
-    def __init__(self, folder: Path) -> None:
-        self._scratch = scratch_name(folder)
+    def __init__(self, folder: Path, label: str = "") -> None:
+        self._scratch = scratch_name(folder, label)
         nameless = _nameless(folder)
         self._named = nameless is None
         self.file = open(self._scratch, "x+b") if nameless is None else os.fdopen(nameless, "w+b")  # noqa: SIM115
@@ -61,4 +62,5 @@ class Draft:
     def __exit__(self, *exception: object) -> None:
         with suppress(OSError):  # on a full disk, closing tries the failed write again
             self.file.close()
-        self._scratch.unlink(missing_ok=True)
+        with suppress(OSError):  # that must not hide an error, or fail a file that is in place
+            self._scratch.unlink()

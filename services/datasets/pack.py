@@ -1,8 +1,6 @@
 """Writes a dataset. The same input gives the same bytes, and the folder appears in one step."""
 
-import ctypes
 import os
-import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from hashlib import sha256
@@ -15,7 +13,8 @@ from pcbr.core.formats.index import MAX_INDEX_BYTES, encode_index
 from pcbr.core.formats.manifest import Manifest
 from pcbr.core.geometry import Bytes, Geometry, ceil_div
 from pcbr.core.verify import message_digests
-from pcbr.disk.draft import Draft, scratch_name
+from pcbr.disk.draft import Draft
+from pcbr.services.datasets import staging
 from pcbr.services.datasets.dataset import DIGESTS, FILES, INDEX, MANIFEST, MESSAGES
 from pcbr.services.datasets.sources import find_sources
 
@@ -42,10 +41,11 @@ def pack(
         raise UsageError(f"{output} and {source} lie one inside the other; choose another output")
 
     try:
+        staging.clear_abandoned(target)
         _check_target(target, replace)
         target.parent.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
-            drafts = {name: stack.enter_context(Draft(target.parent)) for name in FILES}
+            drafts = {name: stack.enter_context(staging.new_draft(target)) for name in FILES}
             digests_hash, done = sha256(), 0
             chunks = (chunk for file in sources for chunk in file.read())
             for messages in _cut(chunks, geometry.message_bytes):
@@ -96,39 +96,22 @@ def _cut(chunks: Iterable[bytes], message_bytes: int) -> Iterator[Bytes]:
 
 
 def _publish(drafts: dict[str, Draft], target: Path, replace: bool) -> None:
+    """Put the dataset in place. An OSError means that the target is as it was."""
     for draft in drafts.values():  # the slow part, while nothing has a name yet
         draft.sync()
-    staging = scratch_name(target.parent)
-    staging.mkdir()
-    try:
+    with staging.staged(target) as folder:
         for name, draft in drafts.items():
-            draft.publish(staging / name)
-        _sync_folder(staging)
+            draft.publish(folder / name)
+        staging.sync_folder(folder)
         if _check_target(target, replace):
-            _exchange(staging, target)
+            staging.exchange(folder, target)
         else:
-            staging.rename(target)
-        _sync_folder(target.parent)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-
-
-def _exchange(one: Path, other: Path) -> None:
-    """Swap two folders: in one step where the system can, and never losing either."""
-    here, exchange = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
-    rename = getattr(ctypes.CDLL(None), "renameat2", None)
-    if rename and rename(here, bytes(one), here, bytes(other), exchange) == 0:
-        return
-    aside = other.rename(scratch_name(other.parent))
-    try:
-        one.rename(other)
-    finally:
-        aside.rename(one if other.exists() else other)
-
-
-def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+            folder.rename(target)
+        try:
+            staging.sync_folder(target.parent)
+        except OSError as error:
+            raise DatasetError(
+                f"{target} holds the new dataset, but the disk did not confirm it "
+                f"({error.strerror}), so a crash could lose it; check the disk, then pack again "
+                "with --force"
+            ) from None

@@ -9,7 +9,7 @@ import pytest
 from running import fails, succeeds, write_folder
 
 from pcbr.core.errors import DatasetError
-from pcbr.services.datasets import pack as packing
+from pcbr.services.datasets import staging
 from pcbr.services.datasets.dataset import open_dataset
 from pcbr.services.datasets.pack import pack
 
@@ -64,7 +64,7 @@ def test_only_force_replaces_a_dataset(source, tmp_path, monkeypatch, can_exchan
     assert "--force" in fails("pack", source / "b", "-o", out)
     assert open_dataset(out).manifest.id == first
     if not can_exchange:
-        monkeypatch.setattr(packing.ctypes, "CDLL", lambda name: None)
+        monkeypatch.setattr(staging.ctypes, "CDLL", lambda name: None)
         monkeypatch.delattr(os, "O_TMPFILE")
     assert pack(source / "b", out, replace=True).id == open_dataset(out).manifest.id != first
     assert sorted(os.listdir(tmp_path)) == ["out", "source"]

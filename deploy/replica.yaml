@@ -36,6 +36,7 @@ spec:
             - pcbr
             - serve
             - data/current
+            - --previous=data/previous # so that a pod that restarts in an upgrade has both
             - --backend=cuda
             - --device=all
             - --listen=$(POD_IP):7001

@@ -148,6 +148,7 @@ spec:
             - pcbr
             - serve
             - data/current
+            - --previous=data/previous # so that a pod that restarts in an upgrade has both
             - --backend=cuda
             - --cluster=$(SCHEDULER)
             - --listen=$(POD_IP):7001

@@ -28,7 +28,8 @@ from pcbr.core.text import Address
 from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.gpu_kernels.split import add_up, restrict, shard_ranges
-from pcbr.services.datasets.dataset import Dataset, open_dataset
+from pcbr.services.datasets.dataset import DamagedMessagesError, Dataset, open_dataset
+from pcbr.services.datasets.mapped import explain_bus_errors
 from pcbr.services.versions import ALONE, Loading, open_locally
 
 SETTLE_SECONDS = 5.0  # long enough for a worker to restart, or for several to join
@@ -43,6 +44,10 @@ _Layout = dict[str, tuple[range, _Future]]  # by the address of the worker
 log = logging.getLogger("pcbr.server")
 
 
+class _DamagedShardError(BackendError, DamagedMessagesError):
+    """A worker found messages that differ from their digests."""
+
+
 class _Shard:
     """Lives on a worker."""
 
@@ -54,6 +59,7 @@ class _Shard:
         choice: BackendChoice,
         threads: int | None,
     ) -> None:
+        explain_bus_errors("a dataset on this worker")
         dataset = open_dataset(path)
         if dataset.manifest.id != dataset_id:
             raise DatasetError(f"a worker finds another dataset at {path}; check its storage")
@@ -211,7 +217,11 @@ class ClusterBackend(Backend):
     def _check_loading(self) -> None:
         for worker, (_, shard) in self._layout.items():
             if shard.status == "error":
-                raise BackendError(f"worker {worker} cannot load its shard: {shard.exception()}")
+                cause = shard.exception()
+                problem = f"worker {worker} cannot load its shard: {str(cause) or repr(cause)}"
+                if isinstance(cause, DamagedMessagesError):
+                    raise _DamagedShardError(problem)
+                raise BackendError(problem)
 
     def wait_until_loaded(self, go_on: Callable[[], None]) -> None:
         while not self.healthy:

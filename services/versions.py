@@ -4,19 +4,21 @@ import gc
 import logging
 import threading
 import weakref
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
 from typing import NamedTuple
 
-from pcbr.core.errors import BackendError, DatasetError
-from pcbr.core.geometry import Geometry
+from pcbr.core.errors import BackendError, DatasetError, PcbrError
 from pcbr.core.text import format_size
-from pcbr.gpu_kernels.backend import Backend, CpuBackend
+from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.choice import BackendChoice
-from pcbr.gpu_kernels.native import BUILT
-from pcbr.services.datasets.dataset import Dataset, file_stamps, open_dataset
+from pcbr.services.datasets.dataset import DamagedMessagesError, Dataset, open_dataset
+from pcbr.services.version import Array, Version, derive_pages, placeholder_for
+
+__all__ = ["ALONE", "Array", "Loading", "Opener", "Version", "Versions", "open_locally"]
 
 _DRAIN_SECONDS = 60  # for the calls of a version whose memory the next one needs
 
@@ -46,53 +48,21 @@ def open_locally(
     return choice.open(dataset.data[among.start : among.stop])
 
 
-class Array(NamedTuple):
-    geometry: Geometry
-    backend: Backend
-
-
-def _derived(dataset: Dataset) -> tuple[bytes, dict[int, Array]]:
-    """Pages are a small part of a dataset, so the CPU answers for them whatever the back end."""
-    try:
-        derived = dataset.derive()
-    except DatasetError as error:
-        log.warning("%s", error)
-        derived = None
-    if not derived:
-        log.warning("serving no pages of proofs and names, so clients download the tables")
-        return b"", {}
-    cpu = BackendChoice("native" if BUILT else "numpy", 1)
-    return derived.summary.stored, {
-        number: Array(Geometry(pages.size, pages.shape[1]), cpu.open(pages))
-        for number, pages in derived.arrays.items()
-    }
-
-
-@dataclass(eq=False)
-class Version:
-    dataset: Dataset
-    backend: Backend
-    stamps: dict[tuple[int, int], int]  # of its files, from before they were checked
-    summary: bytes = b""
-    pages: dict[int, Array] = field(default_factory=dict)  # the derived arrays, by number
-    damaged: bool = False
-    closed: threading.Event = field(default_factory=threading.Event)
-
-    def array(self, number: int) -> Array:
-        return self.pages[number] if number else Array(self.dataset.manifest.geometry, self.backend)
-
-    @property
-    def healthy(self) -> bool:
-        return self.backend.healthy and not self.damaged
-
-
 class Versions:
-    """The newest version and the one before it. A dropped one lives until its calls end."""
+    """The newest version and the one before it. A dropped one lives until its calls end.
 
-    def __init__(self, path: Path, opener: Opener) -> None:
-        self._path, self._opener = path, opener
+    The one before is what `previous` holds. Without that path, it is the last to have been newest.
+    Methods that load pass ids around, since a reference to a version would keep its GPU's memory.
+    """
+
+    def __init__(self, path: Path, opener: Opener, previous: Path | None = None) -> None:
+        self._path = path
+        self._opener = opener
+        self._previous = previous
         self._abandoned = threading.Event()
         self.served: dict[str, Version] = {}  # by id, newest first; replaced, never changed
+        self._lost_newest = False  # from when its files were rewritten until a load succeeds
+        self._leaving_gpu: list[threading.Event] = []  # the `closed` of dropped versions
         self._unused: SimpleQueue[tuple[Backend, threading.Event]] = SimpleQueue()
         threading.Thread(target=self._close_unused, name="pcbr-closer", daemon=True).start()
 
@@ -107,25 +77,25 @@ class Versions:
             del backend
             closed.set()
 
-    def _make_room(self) -> None:
-        """A card holds two versions at most, so the one before the newest goes first."""
-        if len(self.served) > 1 and self._on_gpu():
-            newest, dropped = self.served
-            closed = self.served[dropped].closed
-            self.served = {newest: self.served[newest]}
-            log.info("no longer serving dataset %s, to make room on the GPU", dropped)
-            for _ in range(_DRAIN_SECONDS):
-                gc.collect()
-                if closed.wait(1):
-                    break
-                self._go_on()
+    def _make_room(self, kept_id: str | None) -> None:
+        """A card holds two versions at most, so all but one go before another comes."""
+        if kept_id and len(self.served) > 1 and self._on_gpu():
+            log.info("making room on the GPU")
+            self._serve([self.served[kept_id]])
+        for _ in range(_DRAIN_SECONDS):
+            self._leaving_gpu = [closed for closed in self._leaving_gpu if not closed.is_set()]
+            if not self._leaving_gpu:
+                break
+            gc.collect()
+            self._leaving_gpu[0].wait(1)
+            self._go_on()
 
     def _on_gpu(self) -> bool:
         return any(version.backend.on_gpu for version in self.served.values())
 
     def healthy(self) -> bool:
         """Only the newest counts: the files of the one before it may be gone."""
-        return next(iter(self.served.values())).healthy
+        return not self._lost_newest and next(iter(self.served.values())).healthy
 
     def abandon_loading(self) -> None:
         self._abandoned.set()
@@ -135,39 +105,119 @@ class Versions:
             raise BackendError("the server is stopping")
 
     def load(self) -> None:
-        """Make what the path now holds the newest version. On an error the newest stays."""
-        stamps = file_stamps(self._path)
+        """Serve what the paths now hold. On an error, versions whose files are intact stay."""
+        self._drop_rewritten()
+        starting = not self.served
         try:
-            self._load(stamps)
-        except DatasetError:
-            for version in self.served.values():
-                maps_these_files = isinstance(version.backend, CpuBackend) and (
-                    version.stamps.keys() == stamps.keys()
-                )
-                if maps_these_files and version.stamps != stamps:
-                    version.damaged = True
-            raise
+            newest = open_dataset(self._path)
+            previous = self._open_previous()
+            self._load_newest(newest, previous)
+        except MemoryError:
+            raise BackendError(f"out of memory while loading {self._path}; free some") from None
+        if previous and previous.manifest.id != newest.manifest.id:
+            try:
+                self._load_previous(previous, newest.manifest.id)
+            except (PcbrError, MemoryError) as error:
+                if starting:
+                    raise
+                log.error("reloaded, but not --previous: %s", str(error) or "out of memory")
+        _announce("dataset", self.served[newest.manifest.id])
 
-    def _load(self, stamps: dict[tuple[int, int], int]) -> None:
-        dataset = open_dataset(self._path)
-        dataset_id, geometry = dataset.manifest.id, dataset.manifest.geometry
-        version = self.served.get(dataset_id)
-        if not version or version.stamps != stamps:  # an equal id says nothing of the messages
-            log.info("checking %s (%s)", self._path, format_size(geometry.data_bytes))
-            derived = _derived(dataset)
-            loading, version = Loading(self._go_on, self._make_room, self._on_gpu()), None
-            version = Version(dataset, self._opener(dataset, loading), stamps, *derived)
-            weakref.finalize(version, self._unused.put, (version.backend, version.closed))
-        older = [
-            (key, each)
-            for key, each in self.served.items()
-            if key != dataset_id and not each.damaged
-        ]
-        self.served = dict([(dataset_id, version), *older[:1]])
-        log.info(
-            "serving dataset %s (%s messages of %s) on the %s back end",
-            dataset_id,
-            f"{geometry.messages:,}",
-            format_size(geometry.message_bytes),
-            version.backend.name,
-        )
+    def _open_previous(self) -> Dataset | None:
+        if not self._previous:
+            return None
+        try:
+            return open_dataset(self._previous)
+        except DatasetError as error:
+            raise DatasetError(f"--previous: {error}") from None
+
+    def _load_newest(self, dataset: Dataset, previous: Dataset | None) -> None:
+        # The ids that could stay beside it, best first.
+        staying = [key for key, version in self.served.items() if not version.damaged]
+        if previous and previous.manifest.id in staying:
+            staying.remove(previous.manifest.id)
+            staying.insert(0, previous.manifest.id)
+        newest = self._version_of(dataset, kept_id=next(iter(staying), None))
+        if previous and previous.manifest.id == newest.id:
+            staying = []
+        older = [self.served[key] for key in staying if key in self.served and key != newest.id]
+        self._serve([newest, *older[:1]])
+        self._lost_newest = False
+
+    def _load_previous(self, dataset: Dataset, newest_id: str) -> None:
+        previous = self._version_of(dataset, kept_id=newest_id)
+        self._serve([self.served[newest_id], previous])
+        _announce("the previous dataset", previous)
+
+    def _version_of(self, dataset: Dataset, kept_id: str | None) -> Version:
+        """The version that serves these very files, or else a new one, checked in full."""
+        if self._is_serving(dataset):
+            return self.served[dataset.manifest.id]
+        size = format_size(dataset.manifest.geometry.data_bytes)
+        log.info("checking %s (%s)", dataset.path, size)
+        summary, pages = derive_pages(dataset)
+        loading = Loading(self._go_on, partial(self._make_room, kept_id), self._on_gpu())
+        try:
+            backend = self._opener(dataset, loading)
+        except DamagedMessagesError:
+            self._drop_sharers(dataset)
+            raise
+        version = Version(dataset, backend, summary, pages)
+        weakref.finalize(version, self._unused.put, (backend, version.closed))
+        if dataset.rewritten_file():
+            raise DatasetError(
+                f"{dataset.path} changed while it was being checked; try again when nothing is "
+                "writing to it"
+            )
+        return version
+
+    def _is_serving(self, dataset: Dataset) -> bool:
+        """An equal id is not enough, since it says nothing of the messages on disk."""
+        version = self.served.get(dataset.manifest.id)
+        if not version or version.damaged:
+            return False
+        return version.dataset.stamps == dataset.stamps
+
+    def _drop_rewritten(self) -> None:
+        for version in self.served.values():
+            if version.damaged:
+                continue
+            name = version.dataset.rewritten_file()
+            if name:
+                self._drop(version, name)
+
+    def _drop_sharers(self, damaged: Dataset) -> None:
+        """Drop the version that maps these damaged messages, whatever their file's time says."""
+        version = self.served.get(damaged.manifest.id)
+        if version and not version.damaged and version.dataset.shares_messages_with(damaged):
+            self._drop(version, "messages")
+
+    def _drop(self, version: Version, file_name: str) -> None:
+        log.error("the %s file of dataset %s was rewritten in place", file_name, version.id)
+        if version.id == next(iter(self.served)):
+            self._lost_newest = True
+        others = [other for other in self.served.values() if other is not version]
+        self._serve(others or [placeholder_for(version)])
+
+    def _serve(self, versions: Sequence[Version]) -> None:
+        """Serve these versions, newest first, and no others."""
+        before = self.served
+        self.served = {version.id: version for version in versions}
+        for version in before.values():
+            if version.id not in self.served:
+                log.info("dropped dataset %s", version.id)
+            holds_gpu = version.backend.on_gpu and not version.damaged
+            if holds_gpu and version not in versions:
+                self._leaving_gpu.append(version.closed)
+
+
+def _announce(role: str, version: Version) -> None:
+    geometry = version.dataset.manifest.geometry
+    log.info(
+        "serving %s %s (%s messages of %s) on the %s back end",
+        role,
+        version.id,
+        f"{geometry.messages:,}",
+        format_size(geometry.message_bytes),
+        version.backend.name,
+    )

@@ -8,6 +8,7 @@ from pcbr.cli import display, options
 from pcbr.core.errors import BackendError, UsageError
 from pcbr.gpu_kernels.choice import BACKEND_NAMES, BackendChoice, usable_cores
 from pcbr.services.admission import DEFAULT_QUEUE_BYTES, DEFAULT_STALL_SECONDS
+from pcbr.services.datasets.mapped import explain_bus_errors
 from pcbr.services.server import DEFAULT_AGE_SECONDS, Settings, serve
 from pcbr.services.transport.tls import Tls
 from pcbr.services.versions import Opener, Versions, open_locally
@@ -24,6 +25,7 @@ def configure(parser: ArgumentParser) -> None:
     setting = partial(options.setting, parser)
     address: dict[str, Any] = {"type": options.address, "metavar": "HOST:PORT"}
     file: dict[str, Any] = {"type": options.path, "metavar": "FILE"}
+    setting("--previous", "the version before it, served too", type=options.path, metavar="DATASET")
     setting(
         "--listen", "port 0 picks one; default: %(default)s", default="127.0.0.1:7001", **address
     )
@@ -92,7 +94,10 @@ def run(arguments: Namespace) -> None:
         arguments.web,
         [] if "*" in (origins := arguments.web_origins or []) else origins,
     )
-    serve(settings, Versions(arguments.dataset, _opener(arguments)), display.listening)
+    versions = Versions(arguments.dataset, _opener(arguments), arguments.previous)
+    paths = [str(path) for path in (arguments.dataset, arguments.previous) if path]
+    explain_bus_errors(" or ".join(paths))
+    serve(settings, versions, display.listening)
 
 
 def _opener(arguments: Namespace) -> Opener:

@@ -11,6 +11,7 @@ from pcbr.core.formats.manifest import Pin
 from pcbr.core.text import printable
 from pcbr.gpu_kernels.choice import usable_cores
 from pcbr.services.datasets.dataset import REMEDY, Dataset, open_dataset
+from pcbr.services.datasets.mapped import explain_bus_errors
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -22,6 +23,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    explain_bus_errors(str(arguments.path))
     dataset = open_dataset(arguments.path)
     manifest = dataset.manifest
     if (pin := arguments.dataset or Pin(manifest.id)).id != manifest.id:

@@ -200,7 +200,7 @@ class Roster:
                 problem = f"does not serve dataset {dataset_id[:12]}"
                 absent[replica.name] = ServerError(replica.name, problem)
                 if len(self._replicas) - len(absent) < self._fewest:
-                    raise error(str(absent[replica.name]))
+                    raise error(f"{absent[replica.name]} ({survey.holdings()})")
         return tuple(replica for replica in survey.seen if replica.name not in absent)
 
     def _require_enough(self, absent: _Absent) -> None:
@@ -223,12 +223,9 @@ def _not_as_pinned(problem: str) -> DatasetError:
 def _newest_shared(survey: Survey, versions: Sequence[dict[str, Manifest]]) -> Manifest:
     if shared := [key for key in versions[0] if all(key in each for each in versions)]:
         return versions[0][min(shared, key=lambda key: sum(list(v).index(key) for v in versions))]
-    held = ", ".join(
-        f"{replica.name} has {description.manifests[0].id[:12]}"
-        for replica, (description, _) in survey.seen.items()
-    )
     raise DatasetError(
-        f"the servers hold different datasets ({held}); give replicas of one dataset, or pin its id"
+        f"the servers hold different datasets ({survey.holdings()}); give replicas of one dataset, "
+        "or pin its id"
     )
 
 

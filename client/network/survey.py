@@ -9,6 +9,8 @@ from time import monotonic
 from pcbr.client.network.replica import Replica, Sighting
 from pcbr.core.errors import ServerError, UsageError
 
+_VERSIONS_SHOWN = 2  # all that a pcbr server holds, though a description may list 64
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -22,6 +24,17 @@ class Survey:
         return all(
             each in self.seen and each.is_on(self.seen[each].connection) for each in replicas
         )
+
+    def holdings(self) -> str:
+        """For an error: the start of each id that each server holds, newest first."""
+        clauses = []
+        for replica, (description, _) in self.seen.items():
+            ids = [manifest.id[:12] for manifest in description.manifests[:_VERSIONS_SHOWN]]
+            unshown = len(description.manifests) - len(ids)
+            if unshown:
+                ids.append(f"{unshown} more")
+            clauses.append(f"{replica.name} has {' and '.join(ids)}")
+        return ", ".join(clauses)
 
 
 def take_survey(replicas: Sequence[Replica]) -> Survey:

@@ -50,7 +50,8 @@ def mounts(shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{BIN}:{os.environ['PATH']}")
     (tmp_path / "data").mkdir()
-    (tmp_path / "data/current").symlink_to(shared.dataset)
+    for link in "current", "previous":
+        (tmp_path / "data" / link).symlink_to(shared.dataset)
     for folder in "tls", "dask-tls":
         files = issue(tmp_path / folder)
         for path, name in (files.ca, "ca.crt"), (files.cert, "tls.crt"), (files.key, "tls.key"):

@@ -1,0 +1,94 @@
+"""One version of a dataset, with all that answers for it."""
+
+import logging
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from pcbr.core.errors import BackendError, DatasetError
+from pcbr.core.formats.manifest import TableName
+from pcbr.core.geometry import Bytes, Geometry
+from pcbr.core.query import Query
+from pcbr.gpu_kernels.backend import Backend
+from pcbr.gpu_kernels.choice import BackendChoice
+from pcbr.gpu_kernels.native import BUILT
+from pcbr.services.datasets.dataset import Dataset
+
+_REWRITTEN = "the dataset's files were rewritten; pack or copy it again, and send SIGHUP"
+
+log = logging.getLogger("pcbr.server")
+
+
+class Array(NamedTuple):
+    geometry: Geometry
+    backend: Backend
+
+
+def derive_pages(dataset: Dataset) -> tuple[bytes, dict[int, Array]]:
+    """Pages are a small part of a dataset, so the CPU answers for them whatever the back end."""
+    try:
+        derived = dataset.derive()
+    except DatasetError as error:
+        log.warning("%s", error)
+        derived = None
+    if not derived:
+        log.warning("serving no pages of proofs and names, so clients download the tables")
+        return b"", {}
+    cpu = BackendChoice("native" if BUILT else "numpy", 1)
+    return derived.summary.stored, {
+        number: Array(Geometry(pages.size, pages.shape[1]), cpu.open(pages))
+        for number, pages in derived.arrays.items()
+    }
+
+
+@dataclass(eq=False)
+class Version:
+    dataset: Dataset
+    backend: Backend
+    summary: bytes = b""
+    pages: dict[int, Array] = field(default_factory=dict)  # the derived arrays, by number
+    damaged: bool = False  # then it is only a placeholder, and answers nothing
+    closed: threading.Event = field(default_factory=threading.Event)
+
+    @property
+    def id(self) -> str:
+        return self.dataset.manifest.id
+
+    def array(self, number: int) -> Array:
+        return self.pages[number] if number else Array(self.dataset.manifest.geometry, self.backend)
+
+    @property
+    def healthy(self) -> bool:
+        return self.backend.healthy and not self.damaged
+
+
+class _RefusingBackend(Backend):
+    def __init__(self, replaced: Backend) -> None:
+        self.name = replaced.name
+        self.on_gpu = replaced.on_gpu
+
+    def answer(self, queries: Sequence[Query]) -> list[Bytes]:
+        raise BackendError(_REWRITTEN)
+
+
+class _RefusingTables(Mapping[TableName, memoryview]):
+    def __getitem__(self, name: TableName) -> memoryview:
+        raise BackendError(_REWRITTEN)
+
+    def __iter__(self) -> Iterator[TableName]:
+        return iter(())
+
+    def __len__(self) -> int:
+        return 0
+
+
+def placeholder_for(version: Version) -> Version:
+    """Stands for a dropped version when no other is left, since a description must list one.
+
+    It refuses every call, and never reads the files.
+    """
+    dataset = replace(version.dataset, tables=_RefusingTables())
+    backend = _RefusingBackend(version.backend)
+    pages = {number: Array(array.geometry, backend) for number, array in version.pages.items()}
+    return Version(dataset, backend, version.summary, pages, damaged=True)

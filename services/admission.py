@@ -1,7 +1,8 @@
 """Bounds the work that a server has accepted, measured as the memory that it may come to hold.
 
-A call that does not fit is refused at once. One connection gets at most half of the room. When room
-runs out, stalled calls lose theirs: those stalled longest, and no more of them than it takes.
+A call that does not fit is refused at once. One connection gets at most half of the room, and
+no call counts for more than that. When room runs out, stalled calls lose theirs: those stalled
+longest, and no more of them than it takes.
 
 A call is stalled when it waits to write and its whole connection stands still. A write that takes
 long proves nothing, since it may share a slow link with many others, behind megabytes of buffers.
@@ -38,6 +39,7 @@ class Ticket:
     def __init__(self, peer: str, eviction: asyncio.Timeout) -> None:
         self.peer, self.eviction = peer, eviction
         self.held = 0
+        self.asked = 0  # above `held`, if it asked for more than a connection's share
         self.still_since = inf
 
     async def wait(self, transfer: Awaitable[_T]) -> _T:
@@ -53,6 +55,7 @@ class Admission:
 
     def __init__(self, queue_bytes: int, stall_seconds: float) -> None:
         self._limit, self._stall_seconds = queue_bytes, stall_seconds
+        self._share = (queue_bytes + 1) // 2
         self._by_peer: Counter[str] = Counter()
         self._looked_at = -inf
         self.tickets: set[Ticket] = set()
@@ -84,33 +87,31 @@ class Admission:
             raise OverloadedError from None
 
     def reserve(self, ticket: Ticket, size: int) -> None:
-        """A call that is alone always fits, so no valid request is refused for ever."""
-        if not self._fits(ticket, size, self._by_peer[ticket.peer], self._limit // 2):
+        """Add to a call's room, up to a connection's share, so that every valid request can fit."""
+        ticket.asked += size
+        size = min(size, self._share - ticket.held)
+        if self._by_peer[ticket.peer] + size > self._share:
             raise OverloadedError
-        for other in self._to_evict(ticket, size):
+        for other in self._to_evict(size):
             other.eviction.reschedule(0)
             self._release(other)
         self._add(ticket, size)
 
-    def _to_evict(self, ticket: Ticket, size: int) -> list[Ticket]:
-        if self._fits(ticket, size, self.held, self._limit):
+    def _to_evict(self, size: int) -> list[Ticket]:
+        if self.held + size <= self._limit:
             return []
         stalled = [t for t in self.tickets if t.still_since < self._looked_at - self._stall_seconds]
         stalled.sort(key=lambda other: other.still_since)
         held = self.held - sum(other.held for other in stalled)
-        if not self._fits(ticket, size, held, self._limit):
+        if held + size > self._limit:
             raise OverloadedError
         evicted = []
         for other in reversed(stalled):  # spare each one that there is still room for
-            if self._fits(ticket, size, held + other.held, self._limit):
+            if held + other.held + size <= self._limit:
                 held += other.held
             else:
                 evicted.append(other)
         return evicted
-
-    @staticmethod
-    def _fits(ticket: Ticket, size: int, held: int, limit: int) -> bool:
-        return held == ticket.held or held + size <= limit
 
     def _add(self, ticket: Ticket, size: int) -> None:
         ticket.held += size

@@ -1,7 +1,8 @@
 """Turns the queries of all calls into passes over the data, on one thread.
 
 - A pass starts as soon as there is work, so a lone query never waits for company.
-- A pass answers one shape of query, for every call that is waiting with that shape.
+- A pass answers one shape of query, for every call that is waiting with that shape, as far as
+  `pass_bytes` of answers allow. Those of a shared pass are held twice while they are handed out.
 - Calls take turns to choose the shape, so a query waits for at most one pass of each other call.
 - A cancelled call is dropped before the next pass.
 
@@ -15,11 +16,12 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
+from math import inf
 from time import perf_counter
 from typing import NamedTuple
 
 from pcbr.core.geometry import Bytes, Geometry
-from pcbr.core.query import BucketQuery, Query, SelectionQuery
+from pcbr.core.query import BucketQuery, Query, SelectionQuery, answer_bytes
 from pcbr.core.schemes.choice import PASS_QUERIES
 from pcbr.gpu_kernels.backend import Backend, CpuBackend
 from pcbr.gpu_kernels.split import restrict, shard_ranges
@@ -43,6 +45,7 @@ class _Job:
         self, backend: Backend, geometry: Geometry, queries: Sequence[Query], whole: bool
     ) -> None:
         self.future: Future[list[Bytes]] = Future()
+        self.message_bytes = geometry.message_bytes
         self.answers: dict[int, Bytes] = {}
         self.waiting: dict[_Key, deque[tuple[int, Query]]] = defaultdict(deque)
         self.everything, scans = range(geometry.messages), 0.0
@@ -79,7 +82,12 @@ _Pass = dict[_Job, list[tuple[int, Query]]]
 
 
 class Batcher:
-    def __init__(self, on_pass: Callable[[int, float], object] = lambda count, time: None) -> None:
+    def __init__(
+        self,
+        on_pass: Callable[[int, float], object] = lambda count, time: None,
+        pass_bytes: float = inf,
+    ) -> None:
+        self._pass_bytes = pass_bytes
         self._on_pass = on_pass
         self._jobs: list[_Job] = []
         self._positions: dict[Hashable, int] = {}  # where each shape's last segment ended
@@ -152,13 +160,22 @@ class Batcher:
         return key
 
     def _board(self, key: _Key) -> _Pass:
-        chosen, room = {}, PASS_QUERIES
+        chosen: _Pass = {}
+        queries_left = PASS_QUERIES
+        bytes_left = self._pass_bytes
         for job in self._jobs:
-            if room and (waiting := job.waiting.get(key)):
-                chosen[job] = [waiting.popleft() for _ in range(min(room, len(waiting)))]
-                room -= len(chosen[job])
-                if not waiting:
-                    del job.waiting[key]
+            waiting = job.waiting.get(key)
+            if not waiting:
+                continue
+            count = min(queries_left, len(waiting))
+            size = count * answer_bytes(waiting[0][1], job.message_bytes)
+            if not count or (chosen and size > bytes_left):
+                break
+            chosen[job] = [waiting.popleft() for _ in range(count)]
+            queries_left -= count
+            bytes_left -= size
+            if not waiting:
+                del job.waiting[key]
         self._jobs = [job for job in self._jobs if job not in chosen]
         return chosen
 

@@ -2,9 +2,11 @@
 
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterable
 from functools import cache
 from socketserver import ThreadingMixIn
+from typing import Any
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 from wsgiref.types import StartResponse, WSGIEnvironment
 
@@ -14,6 +16,7 @@ from prometheus_client.registry import Collector
 
 from pcbr.core.text import Address
 from pcbr.services.admission import Admission
+from pcbr.services.transport.connections import ACCEPT_PAUSE_SECONDS, OpenConnections
 from pcbr.services.versions import Versions
 
 _SECONDS = [0.001 * 2**power for power in range(17)]
@@ -66,7 +69,9 @@ class _Handler(WSGIRequestHandler):
         pass
 
 
-def serve_metrics(address: Address, metrics: Metrics, healthy: Callable[[], bool]) -> Address:
+def serve_metrics(
+    address: Address, metrics: Metrics, healthy: Callable[[], bool], max_connections: int
+) -> Address:
     """Kubernetes' gRPC probes cannot speak TLS, which is why health is here as well."""
     exposition = prometheus.make_wsgi_app(metrics.registry)
 
@@ -79,9 +84,22 @@ def serve_metrics(address: Address, metrics: Metrics, healthy: Callable[[], bool
         start(status, [("Content-Type", "text/plain")])
         return [f"{status}\n".encode()]
 
+    connections = OpenConnections(max_connections, is_busy=lambda _: False)  # replies are instant
+
     class Server(ThreadingMixIn, WSGIServer):
         address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         daemon_threads = True
+        request_queue_size = 1024
+
+        def get_request(self) -> tuple[socket.socket, Any]:
+            try:
+                return super().get_request()
+            except OSError:
+                time.sleep(ACCEPT_PAUSE_SECONDS)
+                raise
+
+        def verify_request(self, request: Any, client_address: object) -> bool:
+            return connections.admit(request)
 
         def handle_error(self, request: object, client_address: object) -> None:
             pass  # a scraper that stalls or hangs up is not the operator's problem

@@ -25,15 +25,27 @@ class Part(NamedTuple):
     query: Query
 
 
+def largest_pass(queue_bytes: int) -> int:
+    """The bytes of answers that are computed at once, for one call or for several.
+
+    At an eighth of the queue, a call's two portions take half of its connection's share.
+    """
+    return max(queue_bytes // 8, 2 * SLICE_BYTES)
+
+
 def portions(
-    queries: Sequence[WireQuery], geometry: Geometry, first_number: int = 0
+    queries: Sequence[WireQuery],
+    geometry: Geometry,
+    first_number: int = 0,
+    pass_bytes: int = PORTION_BYTES,
 ) -> Iterator[list[Part]]:
     """Keys are expanded here, so only as their portion comes up."""
     portion: list[Part] = []
     held, message_bytes = 0, geometry.message_bytes
+    portion_bytes = min(pass_bytes, PORTION_BYTES)
     for number, asked in enumerate(queries, first_number):
         sliced, size = _is_sliced(asked, geometry), _size(asked, geometry)
-        if portion and (sliced or held + size > PORTION_BYTES):
+        if portion and (sliced or held + size > portion_bytes):
             yield portion
             portion, held = [], 0
         query = keys.expand(asked, geometry.messages) if isinstance(asked, KeyQuery) else asked
@@ -49,7 +61,9 @@ def portions(
         yield portion
 
 
-def charge(queries: Sequence[WireQuery], geometry: Geometry) -> int:
+def charge(
+    queries: Sequence[WireQuery], geometry: Geometry, pass_bytes: int = PORTION_BYTES
+) -> int:
     """What a call may hold: two portions, and one expansion. A share for its work comes on top."""
     total = whole = expanding = work = 0
     for query in queries:
@@ -60,7 +74,7 @@ def charge(queries: Sequence[WireQuery], geometry: Geometry) -> int:
             expanding = max(expanding, min(geometry.messages, PIECE_MESSAGES) * BYTES_PER_MESSAGE)
         elif isinstance(query, KeyQuery):
             expanding = max(expanding, _expanded(query, geometry) * keys.EXPANSION_COPIES)
-    most = max(min(whole, PORTION_BYTES), SLICE_BYTES, geometry.message_bytes)
+    most = max(min(whole, pass_bytes, PORTION_BYTES), SLICE_BYTES, geometry.message_bytes)
     return min(total, 2 * most) + expanding + work
 
 

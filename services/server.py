@@ -18,8 +18,12 @@ from pcbr.services import heap
 from pcbr.services.admission import Admission
 from pcbr.services.batcher import Batcher
 from pcbr.services.metrics import Metrics, serve_metrics
+from pcbr.services.portions import largest_pass
 from pcbr.services.service import Service
 from pcbr.services.transport import health, uploads
+from pcbr.services.transport.connections import claim_descriptors
+from pcbr.services.transport.delivery import Deliveries
+from pcbr.services.transport.draining import Drain
 from pcbr.services.transport.tls import Tls
 from pcbr.services.versions import Versions
 
@@ -38,6 +42,7 @@ _GRPC_OPTIONS = (
     ("grpc.http2.bdp_probe", 0),  # which would widen the window of calls that are not being read
     ("grpc.http2.lookahead_bytes", uploads.WINDOW_BYTES),
     ("grpc.http2.max_frame_size", uploads.WINDOW_BYTES),
+    ("grpc.server_handshake_timeout_ms", 20_000),  # a silent connection gives up its place
     ("grpc.keepalive_time_ms", 60_000),  # so that a vanished client's calls end
     ("grpc.keepalive_timeout_ms", _PING_MS),
     ("grpc.http2.ping_timeout_ms", _PING_MS),
@@ -105,27 +110,31 @@ async def _run(
 
     admission = Admission(settings.queue_bytes, settings.stall_seconds)
     metrics = Metrics(versions, admission)
-    batchers = Batcher(metrics.on_pass), Batcher()
-    service = Service(versions, *batchers, admission, metrics, settings.operator_id)
+    pass_bytes = largest_pass(settings.queue_bytes)
+    batchers = Batcher(metrics.on_pass, pass_bytes), Batcher(pass_bytes=pass_bytes)
+    service = Service(versions, *batchers, admission, metrics, settings.operator_id, pass_bytes)
+    limits = claim_descriptors()
+    drain = Drain(Deliveries(settings.age_seconds, limits.grpc))
     age = "grpc.max_connection_age_ms", int(min(settings.age_seconds * 1000, _NEVER_MS))
     server = grpc.aio.server(
         handlers=[service.handler()],
-        interceptors=[uploads.Uploads()],
-        options=[*_GRPC_OPTIONS, age],
+        interceptors=[uploads.Uploads(drain)],
+        options=[*_GRPC_OPTIONS, age, ("grpc.max_allowed_incoming_connections", limits.grpc)],
     )
     reporter = health.Health(server, healthy)
     names = wire.SERVICE, health.SERVICE, reflection.SERVICE_NAME
     reflection.enable_server_reflection(names, server)
     address = _bind(server, settings.listen, credentials)
     if settings.metrics:
-        log.info("metrics on http://%s/metrics", serve_metrics(settings.metrics, metrics, healthy))
+        metrics_address = serve_metrics(settings.metrics, metrics, healthy, limits.metrics)
+        log.info("metrics on http://%s/metrics", metrics_address)
     chores = [
         loop.create_task(reporter.follow()),
         loop.create_task(admission.follow_connections()),
         loop.create_task(heap.trim_while(lambda: not admission.tickets)),
         loop.create_task(_reload(versions, asked_to_reload)),
     ]
-    web = await _start_web(settings, service)
+    web = _start_web(settings, service, limits.web)
     await server.start()
     ready(address)
 
@@ -134,27 +143,21 @@ async def _run(
     for task in chores:
         task.cancel()
     versions.abandon_loading()
+    stopping = [reporter.drain(), drain.stop(server, DRAIN_SECONDS)]
     if web:
-        web.drain()
-    await reporter.drain()
-    stopping = asyncio.create_task(server.stop(DRAIN_SECONDS))
-    # Health watchers never finish, so the drain ends with the last call of our own.
-    give_up = loop.time() + DRAIN_SECONDS
-    await asyncio.wait([stopping], timeout=0.25)
-    while admission.tickets and loop.time() < give_up:
-        await asyncio.sleep(0.1)
-    await asyncio.gather(server.stop(1), stopping, *([web.close()] if web else []))
+        stopping.append(web.stop(DRAIN_SECONDS))
+    await asyncio.gather(*stopping)
     for batcher in batchers:
         batcher.close()
 
 
-async def _start_web(settings: Settings, service: Service) -> "Web | None":
+def _start_web(settings: Settings, service: Service, max_connections: int) -> "Web | None":
     if not settings.web:
         return None
     from pcbr.services.transport.web import Web  # aiohttp takes a fifth of a second to import
 
-    web = Web(service, settings.web_origins, settings.age_seconds)
-    address = await web.start(settings.web, settings.tls.web_context() if settings.tls else None)
+    web = Web(service, settings.web_origins, settings.age_seconds, max_connections)
+    address = web.start(settings.web, settings.tls.web_context() if settings.tls else None)
     log.info("for browsers on %s://%s", "https" if settings.tls else "http", address)
     return web
 

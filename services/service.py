@@ -18,16 +18,21 @@ from pcbr.core.geometry import Bytes
 from pcbr.core.query import KeyQuery, WireQuery
 from pcbr.services.admission import Admission, OverloadedError, Ticket
 from pcbr.services.batcher import Batcher
+from pcbr.services.faults import UNEXPECTED, log_unexpected
 from pcbr.services.metrics import Metrics
-from pcbr.services.portions import Part, charge, portions, responses
+from pcbr.services.portions import PORTION_BYTES, Part, charge, portions, responses
 from pcbr.services.versions import Array, Version, Versions
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
 Handler = Callable[[bytes, Context], Awaitable[bytes | None]]
 
-_INLINE_BYTES = 256 << 10  # checking a larger request would hold up the other calls
+# Work beyond any of these limits goes to a thread, since it would hold up the other calls.
+_INLINE_BYTES = 256 << 10  # of a request to check
+_INLINE_QUERIES = 64  # to check, each of which takes up to 30 microseconds however small it is
+_INLINE_MESSAGES = 1 << 20  # to expand keys for
+_INLINE_KEY_QUERIES = 4  # to expand, each of which takes 0.3 ms however small its array is
+
 _REQUEST_COPIES = 4  # as received, as parsed, and as arrays of wider integers
-_INLINE_MESSAGES = 1 << 20  # nor would expanding keys for more
 _ONE_WRITE_BYTES = 3 << 19  # a call that holds less has one response, and needs no early headers
 
 log = logging.getLogger("pcbr.server")
@@ -52,6 +57,16 @@ class _Run(NamedTuple):
     version: Version | None = None  # whose back end is closed once nothing holds it
 
 
+def _is_slow_to_expand(runs: Sequence[_Run]) -> bool:
+    lengths = [
+        run.array.geometry.messages
+        for run in runs
+        for query in run.queries
+        if isinstance(query, KeyQuery)
+    ]
+    return len(lengths) > _INLINE_KEY_QUERIES or sum(lengths) > _INLINE_MESSAGES
+
+
 @dataclass(frozen=True)
 class Service:
     versions: Versions
@@ -60,6 +75,7 @@ class Service:
     admission: Admission
     metrics: Metrics
     operator_id: str
+    pass_bytes: int = PORTION_BYTES
     instance_id: bytes = field(default_factory=lambda: os.urandom(16))
 
     def methods(self) -> dict[str, Handler]:
@@ -95,6 +111,11 @@ class Service:
                 code, details = grpc.StatusCode.UNAVAILABLE, "the back end failed"
             except grpc.aio.InternalError:  # the client left in the middle of a write
                 return None
+            except ConnectionError:  # the same on the web port
+                raise
+            except Exception as error:
+                log_unexpected(error)
+                code, details = grpc.StatusCode.UNKNOWN, UNEXPECTED
             finally:
                 self.metrics.calls(method, code).inc()
             # Not `abort`: gRPC keeps its exception in a cycle, and with that the request.
@@ -131,17 +152,22 @@ class Service:
         began = perf_counter()
         async with self.admission.ticket(context.peer()) as ticket:
             self.admission.reserve(ticket, _REQUEST_COPIES * len(request))
-            if len(request) > _INLINE_BYTES:
-                runs = await asyncio.to_thread(self._check, request)
-            else:
-                runs = self._check(request)
-            self.admission.reserve(ticket, sum(charge(r.queries, r.array.geometry) for r in runs))
+            runs = await self._parse_and_check(request)
+            charges = [charge(run.queries, run.array.geometry, self.pass_bytes) for run in runs]
+            self.admission.reserve(ticket, sum(charges))
             self.metrics.queries.inc(sum(len(run.queries) for run in runs))
             await self._answer(runs, ticket, context)
         self.metrics.latency.observe(perf_counter() - began)
 
-    def _check(self, serialized: bytes) -> list[_Run]:
+    async def _parse_and_check(self, serialized: bytes) -> list[_Run]:
+        if len(serialized) > _INLINE_BYTES:
+            return await asyncio.to_thread(lambda: self._check(wire.Request(serialized)))
         request = wire.Request(serialized)
+        if len(request.arrays) > _INLINE_QUERIES:
+            return await asyncio.to_thread(self._check, request)
+        return self._check(request)
+
+    def _check(self, request: wire.Request) -> list[_Run]:
         version = self._version(request.dataset_id)
         pages = {number: array.geometry.messages for number, array in version.pages.items()}
         queries, runs, first = request.queries(len(version.dataset.data), pages), [], 0
@@ -157,20 +183,16 @@ class Service:
         waiting = (
             (run, portion)
             for run in runs
-            for portion in portions(run.queries, run.array.geometry, run.first_number)
+            for portion in portions(
+                run.queries, run.array.geometry, run.first_number, self.pass_bytes
+            )
         )
-        to_expand = sum(
-            run.array.geometry.messages
-            for run in runs
-            for query in run.queries
-            if isinstance(query, KeyQuery)
-        )
-
+        slow_to_expand = _is_slow_to_expand(runs)
         few = len(runs) <= 8  # or one request could keep the loop busy with trivial passes
 
         async def submit() -> tuple[list[Part], asyncio.Future[list[Bytes]]] | None:
             step = partial(next, waiting, None)
-            item = await asyncio.to_thread(step) if to_expand > _INLINE_MESSAGES else step()
+            item = await asyncio.to_thread(step) if slow_to_expand else step()
             if not item:
                 return None
             (_, _, (geometry, backend), batcher, _), portion = item
@@ -182,7 +204,7 @@ class Service:
 
         computing = await submit()
         try:
-            if ticket.held > _ONE_WRITE_BYTES:
+            if ticket.asked > _ONE_WRITE_BYTES:
                 await _send_headers(ticket, context)
             while computing:
                 ready = responses(computing[0], await computing[1])

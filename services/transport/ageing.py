@@ -28,6 +28,10 @@ class AgeingServer(web.Server):
         if timer := self._young.pop(handler, None):
             timer.cancel()
 
+    @property
+    def has_requests(self) -> bool:
+        return bool(self._busy)
+
     def _expire(self, handler: object, transport: asyncio.Transport) -> None:
         del self._young[handler]
         if handler not in self._busy:

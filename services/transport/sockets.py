@@ -1,9 +1,11 @@
-"""How many bytes each of this process's TCP connections has carried, which gRPC does not tell."""
+"""How many bytes each of this process's TCP connections has carried, and has yet to deliver."""
 
+import fcntl
 import os
 import socket
 import struct
 import sys
+import termios
 from contextlib import suppress
 from ipaddress import IPv6Address, ip_address
 
@@ -13,13 +15,47 @@ _TCP_INFO = struct.Struct("120xQQ")  # Linux's struct tcp_info, up to bytes_acke
 def carried_bytes() -> dict[str, int]:
     """By the peer, as gRPC names it. Empty where the system does not say."""
     carried = {}
+    for descriptor in _descriptors():
+        with suppress(OSError, ValueError, struct.error), _borrow(descriptor) as each:
+            info = each.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+            carried[peer_name(*each.getpeername()[:2])] = sum(_TCP_INFO.unpack(info))
+    return carried
+
+
+def find_descriptor(peer: str) -> int | None:
+    for descriptor in _descriptors():
+        with suppress(OSError, ValueError), _borrow(descriptor) as each:
+            if _leads_to(each, peer):
+                return descriptor
+    return None
+
+
+def is_delivering(descriptor: int, peer: str) -> bool:
+    """Whether the descriptor still leads to that peer, and has bytes on their way there."""
+    with suppress(OSError, ValueError), _borrow(descriptor) as connection:
+        return _leads_to(connection, peer) and undelivered_bytes(connection) > 0
+    return False
+
+
+def undelivered_bytes(connection: socket.socket) -> int:
+    """What was written but has not reached the peer. Zero where the system does not say."""
+    try:
+        count = fcntl.ioctl(connection, termios.TIOCOUTQ, bytes(4))
+    except (OSError, ValueError):
+        return 0
+    return int.from_bytes(count, sys.byteorder)
+
+
+def _leads_to(connection: socket.socket, peer: str) -> bool:
+    is_internet = connection.family in (socket.AF_INET, socket.AF_INET6)
+    return is_internet and peer_name(*connection.getpeername()[:2]) == peer
+
+
+def _descriptors() -> list[int]:
     if sys.platform == "linux":
         with suppress(OSError):
-            for name in os.listdir("/proc/self/fd"):
-                with suppress(OSError, ValueError, struct.error), _borrow(int(name)) as each:
-                    info = each.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-                    carried[peer_name(*each.getpeername()[:2])] = sum(_TCP_INFO.unpack(info))
-    return carried
+            return [int(name) for name in os.listdir("/proc/self/fd")]
+    return []
 
 
 def _borrow(descriptor: int) -> socket.socket:

@@ -13,12 +13,15 @@ from weakref import WeakValueDictionary
 
 import grpc
 
+from pcbr.services.transport.draining import Drain
+
 AT_ONCE = 2  # for each connection and method, so that uploads never hold up a Describe
 WINDOW_BYTES = 1 << 20  # what a waiting call may send; less would cost most batches a round trip
 
 
 class Uploads(grpc.aio.ServerInterceptor):
-    def __init__(self) -> None:
+    def __init__(self, drain: Drain) -> None:
+        self._drain = drain
         self._turns: WeakValueDictionary[tuple[str, str], asyncio.Semaphore] = WeakValueDictionary()
         self._handlers: dict[str, Any] = {}
 
@@ -52,7 +55,8 @@ class Uploads(grpc.aio.ServerInterceptor):
                 await context.write(response)
 
         handle = many_requests if handler.request_streaming else one_request
+        followed: Any = self._drain.follow(method, handle)
         codecs = handler.request_deserializer, handler.response_serializer
         if handler.response_streaming:
-            return grpc.stream_stream_rpc_method_handler(handle, *codecs)
-        return grpc.stream_unary_rpc_method_handler(handle, *codecs)
+            return grpc.stream_stream_rpc_method_handler(followed, *codecs)
+        return grpc.stream_unary_rpc_method_handler(followed, *codecs)

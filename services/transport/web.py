@@ -3,27 +3,35 @@
 import asyncio
 import json
 import logging
+import socket
 import ssl
 import struct
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
+from aiohttp.http import HttpProcessingError
 from grpc import StatusCode
 
 from pcbr.core.errors import MalformedError
 from pcbr.core.formats import wire
 from pcbr.core.text import Address
 from pcbr.services.admission import OverloadedError
+from pcbr.services.faults import log_unexpected
 from pcbr.services.service import Service
 from pcbr.services.transport.ageing import AgeingServer
-from pcbr.services.transport.sockets import peer_name
+from pcbr.services.transport.connections import OpenConnections
+from pcbr.services.transport.draining import STOPPING
+from pcbr.services.transport.listener import Listener
+from pcbr.services.transport.sockets import peer_name, undelivered_bytes
 
 _ENVELOPE = struct.Struct(">BI")  # flags, and the length of the message
 _END_OF_STREAM = 2
 _MAX_JSON_BYTES = 1 << 20  # it is parsed on the loop, and far more slowly than protobuf
+_POLL_SECONDS = 0.05
 _HTTP_STATUS = {
+    StatusCode.UNKNOWN: 500,
     StatusCode.INVALID_ARGUMENT: 400,
     StatusCode.NOT_FOUND: 404,
     StatusCode.RESOURCE_EXHAUSTED: 429,
@@ -54,6 +62,8 @@ class _Call:
         self.code, self.details = StatusCode.OK, ""
         self.response = web.StreamResponse(headers=headers | {"Content-Type": request.content_type})
         self._peer = peer_name(*(request.get_extra_info("peername") or ("0.0.0.0", 0))[:2])
+        connection = request.get_extra_info("socket")
+        self.descriptor: int = connection.fileno() if connection else -1
 
     def peer(self) -> str:
         return self._peer
@@ -91,36 +101,59 @@ class _Call:
 class Web:
     """`origins` are the sites whose pages may call it. None means all, since it uses no cookies."""
 
-    def __init__(self, service: Service, origins: Collection[str], age_seconds: float) -> None:
+    def __init__(
+        self, service: Service, origins: Collection[str], age_seconds: float, max_connections: int
+    ) -> None:
         self._service, self._origins = service, origins
         self._handlers: dict[str, Callable[[bytes, Any], Any]] = dict(service.methods())
         self._draining = False
-        self._runner = web.ServerRunner(
-            AgeingServer(
-                self._handle,
-                age_seconds,
-                access_log=None,
-                logger=_silent,
-                handler_cancellation=True,
-                auto_decompress=False,
-            ),
-            shutdown_timeout=1,
+        self._answering: dict[int, _Call] = {}  # by the descriptor of its connection
+        self._connections = OpenConnections(max_connections, self._is_answering)
+        self._server = AgeingServer(
+            self._handle_or_report,
+            age_seconds,
+            access_log=None,
+            logger=_silent,
+            handler_cancellation=True,
+            auto_decompress=False,
         )
 
-    async def start(self, address: Address, tls: ssl.SSLContext | None) -> Address:
-        await self._runner.setup()
-        self._site = web.TCPSite(self._runner, address.host, address.port, ssl_context=tls)
+    def start(self, address: Address, tls: ssl.SSLContext | None) -> Address:
+        self._listener = Listener(self._server, self._connections, tls)
         try:
-            await self._site.start()
+            return self._listener.start(address)
         except OSError as error:
             raise address.cannot_listen(error) from None
-        return Address(address.host, self._runner.addresses[0][1])
 
-    def drain(self) -> None:
+    async def stop(self, seconds: float) -> None:
+        """Refuse new calls, and close once the running ones' answers have reached their clients."""
         self._draining = True
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._until_delivered()
+        self._listener.close()
+        for connection in self._server.connections:
+            connection.force_close()
+        await self._server.shutdown(1)
 
-    async def close(self) -> None:
-        await self._runner.cleanup()
+    async def _until_delivered(self) -> None:
+        """It takes two looks, since a socket may be empty just before asyncio fills it again."""
+        quiet_looks = 0
+        while quiet_looks < 2:
+            await asyncio.sleep(_POLL_SECONDS)
+            quiet_looks += 1
+            if self._server.has_requests or self._connections.any_busy():
+                quiet_looks = 0
+
+    def _is_answering(self, connection: socket.socket) -> bool:
+        return connection.fileno() in self._answering or undelivered_bytes(connection) > 0
+
+    async def _handle_or_report(self, request: web.BaseRequest) -> web.StreamResponse:
+        try:
+            return await self._handle(request)
+        except Exception as error:
+            log_unexpected(error)
+            raise  # aiohttp answers 500, or hangs up if the response has begun
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         origin = request.headers.get("Origin")
@@ -138,10 +171,11 @@ class Web:
         if request.content_type not in kinds:
             return web.Response(status=415, headers=headers | {"Accept-Post": ", ".join(kinds)})
         call, message, read = _Call(request, method, headers), None, False
+        self._connections.mark_used(call.descriptor)
         try:
             async with asyncio.timeout(_seconds_allowed(request)):
                 body, read = await self._read(call), True
-                message = await self._handlers[method](body, call)
+                message = await self._answer(call, body)
         except _RefusedError as refusal:
             call.code, call.details = refusal.args
         except MalformedError as error:
@@ -156,16 +190,23 @@ class Web:
             self._service.metrics.calls(method, call.code).inc()
         return await self._finish(call, message)
 
+    async def _answer(self, call: _Call, body: bytes) -> bytes | None:
+        self._answering[call.descriptor] = call
+        try:
+            message: bytes | None = await self._handlers[call.method](body, call)
+            return message
+        finally:
+            if self._answering.get(call.descriptor) is call:  # else the descriptor was reused
+                del self._answering[call.descriptor]
+
     async def _finish(self, call: _Call, message: bytes | None) -> web.StreamResponse:
         transport, response = call.request.transport, call.response
         if transport and call.code != StatusCode.OK and transport.get_write_buffer_size():
             transport.abort()  # it is not reading, and waiting for it would keep the buffer
             return response
-        if self._draining:
-            response.force_close()
         with suppress(ConnectionError):
             response = await call.finish(message)
-        if self._draining:
+        if self._draining and call.code != StatusCode.OK:  # `stop` watches an answer's socket
             response.force_close()
         return response
 
@@ -173,15 +214,17 @@ class Web:
         """The request's length is checked, and has room in the queue, before any of it is read."""
         request, size = call.request, call.request.content_length
         if self._draining:
-            raise _RefusedError(StatusCode.UNAVAILABLE, "the server is stopping")
+            raise _RefusedError(StatusCode.UNAVAILABLE, STOPPING)
         for name in "Content-Encoding", "Connect-Content-Encoding":
             if request.headers.get(name, "identity") != "identity":
                 raise _RefusedError(StatusCode.UNIMPLEMENTED, "requests must not be compressed")
         if not call.streams:
+            _invite_body(request)
             return b""  # a DescribeRequest has no fields, and must never wait for the queue
         most = _MAX_JSON_BYTES if call.in_json else wire.MAX_REQUEST_BYTES
         if size and size > most + _ENVELOPE.size:
             raise _too_large(most)
+        _invite_body(request)
         admission = self._service.admission
         try:
             async with admission.ticket(call.peer()) as ticket:
@@ -192,9 +235,20 @@ class Web:
                     raise _too_large(most)
                 admission.reserve(ticket, 2 * size)
                 body = await ticket.wait(request.content.readexactly(size))
+                if await ticket.wait(request.content.read(1)):
+                    raise MalformedError("the request must be one envelope, with nothing after it")
+        except (HttpProcessingError, web.RequestPayloadError):
+            raise MalformedError("the request's body is not valid HTTP") from None
         except asyncio.IncompleteReadError:
             raise MalformedError("the request is cut short") from None
         return wire.request_from_json(call.method, body) if call.in_json else body
+
+
+def _invite_body(request: web.BaseRequest) -> None:
+    """Answer `Expect: 100-continue`, with which curl holds back a large body for a second."""
+    is_waiting = request.headers.get("Expect", "").lower() == "100-continue"
+    if is_waiting and request.version >= HttpVersion11 and request.transport:
+        request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
 
 
 def _too_large(most: int) -> _RefusedError:

@@ -123,6 +123,16 @@ def test_a_lone_query_at_an_idle_server_takes_one_pass(monkeypatch):
     assert passes == [1, 2, 2]
 
 
+def test_calls_share_a_pass_as_far_as_their_answers_fit(backend):
+    with closing(Batcher(pass_bytes=100)) as batcher:
+        for count in 4, 1, 1, 1:  # a query's answer is 40 bytes
+            batcher.submit(backend, Geometry(DATA.size, 10), selections(RNG, count, 12, 1, 4))
+            if count == 4:
+                assert backend.current() == [4] * 4, "one call's portion is never split"
+        assert [backend.next(), backend.next()] == [[4, 4], [4]]
+        backend.verdicts.put(None)
+
+
 def test_versions_never_share_a_pass(backend, ask):
     other = Gated()
     other.verdicts.put(None)
@@ -167,7 +177,7 @@ def test_a_cancelled_call_withdraws_its_portion(monkeypatch, ready):
 
     async def call_and_cancel():
         service = Service(None, None, None, None, Mock(), "")
-        ticket = Mock(wait=lambda writing: writing, held=1 << 30)
+        ticket = Mock(wait=lambda writing: writing, asked=1 << 30)
         context = Mock(send_initial_metadata=AsyncMock(), write=lambda _: asyncio.Event().wait())
         queries = selections(RNG, 1, 12, 1, 12)
         run = _Run(

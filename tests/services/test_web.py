@@ -6,6 +6,7 @@ import json
 import shutil
 import socket
 import ssl
+import sys
 import time
 from contextlib import closing
 
@@ -143,6 +144,10 @@ def test_errors_have_the_protocols_forms(server, connect):
         (envelope(selection("00" * 32, 16)), {}, "not_found"),
         (envelope(selection(server.id, 99)), {}, "invalid_argument"),
         (good[:-1], {}, "invalid_argument"),
+        (good + b"junk", {}, "invalid_argument"),
+        (good + good, {}, "invalid_argument"),
+        (iter([good, b"a later chunk"]), {}, "invalid_argument"),
+        (iter([good[:9], good[9:]]), {}, 1 << 20),
         (b"", {}, "invalid_argument"),
         (good, {"Connect-Timeout-Ms": "soon"}, "invalid_argument"),
         (good, {"Connect-Content-Encoding": "gzip"}, "unimplemented"),
@@ -154,6 +159,40 @@ def test_errors_have_the_protocols_forms(server, connect):
     assert call(connect(server), "Describe", headers={"Content-Type": "text/plain"}).status == 415
     (link := connect(server)).request("GET", PATH + "Describe")
     assert link.getresponse().status == 405
+
+
+def test_a_client_that_expects_100_continue_is_asked_for_its_body(server, connect):
+    body = envelope(selection(server.id, 16))
+    headers = {"Expect": "100-Continue", "Content-Length": str(len(body))}
+    link = send(connect(server), "Retrieve", None, headers)
+    assert link.sock.recv(99) == b"HTTP/1.1 100 Continue\r\n\r\n"
+    link.send(body)
+    assert outcome(link.getresponse()) == 1 << 20
+    link = send(connect(server), "Retrieve", None, headers | {"Content-Length": str(17 << 20)})
+    assert link.sock.recv(12) == b"HTTP/1.1 200", "one that is too large is refused unsent"
+
+
+WITH_BUGS = """
+import runpy
+from pcbr.core.formats import wire
+
+def broken(*arguments):
+    raise KeyError("sec" + "ret")
+
+wire.decode_table_request = wire.request_from_json = broken
+runpy.run_module("pcbr.cli", run_name="__main__")
+"""
+
+
+def test_a_bug_is_logged_without_its_text(large, connect, enter):
+    server = started(enter(Servers(large, 1, *OPTIONS, launcher=[sys.executable, "-c", WITH_BUGS])))
+    assert outcome(call(connect(server), "GetTable", envelope(b""))) == "unknown"
+    assert call(connect(server), "Retrieve", envelope(b"{}"), codec="json").status == 500
+    over_grpc = stub(enter(channel(server.address))).GetTable(pb.GetTableRequest())
+    assert over_grpc.code().name == "UNKNOWN"
+    assert server.metric('calls_total{code="UNKNOWN",method="GetTable"}') == 2
+    assert server.log.count("unexpected KeyError") == server.log.count("in broken") == 3
+    assert "secret" not in server.log + over_grpc.details()
 
 
 def test_any_site_may_call_unless_some_are_named(server, start, connect):
@@ -176,12 +215,14 @@ def test_any_site_may_call_unless_some_are_named(server, start, connect):
 
 
 def test_an_upload_is_bounded_before_it_is_read(start, connect):
-    server, too_much = start("--max-queue=40MiB", "--max-stall=1"), (16 << 20) + 1
+    server, too_much = start("--max-queue=64MiB", "--max-stall=1"), (16 << 20) + 1
     for size, length in (too_much, 99), (99, too_much + 5):
         refusal = begin_upload(connect(server), size, length).getresponse()
         assert outcome(refusal) == "resource_exhausted"
     stalled = begin_upload(connect(server), 16 << 20)
     eventually(lambda: server.metric("queue_bytes") == 32 << 20)
+    begin_upload(connect(server), 15 << 20)
+    eventually(lambda: server.metric("queue_bytes") == 62 << 20)
     assert outcome(begin_upload(connect(server), 8 << 20).getresponse()) == "resource_exhausted"
     assert call(connect(server), "Describe").status == 200
     whole = envelope(selection(server.id, 16, block_length=16))

@@ -12,7 +12,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from pcbr.client.client import Client, DatasetInfo
 from pcbr.client.files.file import check_mode, position_after_seek
-from pcbr.client.files.names import Name, or_raise
+from pcbr.client.files.names import Name
 from pcbr.client.files.windows import Windows
 from pcbr.client.network.servers import Server, StrPath
 from pcbr.client.retrieval.traffic import SCOPE, Progress, Traffic
@@ -135,7 +135,7 @@ class AsyncClient:
         check_mode(mode)
         held = self._client.snapshot()
         windows, found = await self._run(lambda: (held.windows(window), held._names.file(name)))
-        return _File(self, windows, or_raise(found))
+        return _File(self, windows, found)
 
     def snapshot(self) -> Self:
         other = object.__new__(type(self))

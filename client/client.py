@@ -1,7 +1,6 @@
 """The public face of the client."""
 
 import io
-import secrets
 from array import array
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from pcbr.client.files.gather import gather, route
 from pcbr.client.files.ladder import parse_window
 from pcbr.client.files.names import Name, Names, or_raise
 from pcbr.client.files.output import Destination, local_folder, may_be_a_folder, open_output
+from pcbr.client.files.stand_ins import StandIns
 from pcbr.client.files.windows import Windows
 from pcbr.client.network.roster import Roster
 from pcbr.client.network.servers import Server, StrPath
@@ -75,7 +75,8 @@ class Client:
             check_key_servers(len(listed))
         # Dropping a server would weaken what `shares` promises about collusion.
         self._roster = Roster(listed, len(listed) if scheme == "shares" else 2, insecure, timeout)
-        self._is_snapshot, self._secret = False, secrets.token_bytes(32)
+        self._is_snapshot = False
+        self._stand_ins = StandIns()
         self._settings: dict[str, Any]
         self._settings = {"servers": listed, "scheme": scheme, "dataset": dataset, "window": window}
         self._settings |= {"insecure": insecure, "timeout": timeout}
@@ -276,13 +277,13 @@ class Client:
         """
         check_mode(mode)
         held = self.snapshot()
-        return File(held.windows(window), or_raise(held._names.file(name)))
+        return File(held.windows(window), held._names.file(name))
 
     def windows(self, window: int | str | None = None) -> Windows:
         """What `open` reads through, for a program that serves ranges of many files."""
         names = self._names
         chosen = self._window if window is None else window
-        return Windows(names.version, max(names.size_classes), chosen)
+        return Windows(names.version, names.largest_file, chosen, self._stand_ins)
 
     def snapshot(self) -> Self:
         """A client on the same connections that keeps this version when this one is refreshed."""
@@ -293,7 +294,7 @@ class Client:
     def refresh(self) -> None:
         """Move to the newest version that the servers share. Open files keep the one they have."""
         version = Version(self._roster, self._meter, self._scheme, self._pinned)
-        self._names = Names(version, self._secret)
+        self._names = Names(version, self._stand_ins)
 
     def close(self) -> None:
         if not self._is_snapshot:

@@ -1,19 +1,27 @@
 """The read-only fsspec filesystem `pcbr://`, which fsspec finds by its entry point."""
 
 import errno
+import io
 import os
+import posixpath
 from collections.abc import Iterable
+from contextlib import ExitStack, suppress
 from copy import copy
 from datetime import UTC, datetime
 from glob import has_magic
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from itertools import chain
+from typing import Any, BinaryIO, NamedTuple, NoReturn, TypeVar
 
+from fsspec.callbacks import DEFAULT_CALLBACK, Callback
+from fsspec.compression import compr
+from fsspec.core import get_compression
+from fsspec.implementations.local import make_path_posix, trailing_sep
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem, make_instance
+from fsspec.utils import isfilelike
 
 from pcbr.client import Client, FileInfo, FolderInfo, PcbrError, Server, UsageError, Windows
 from pcbr.client.combiner import Combiner
-from pcbr.core.formats import spelling
-from pcbr.core.formats.index import name_to_bytes
+from pcbr.core.errors import NotAFileError
 from pcbr.core.formats.manifest import file_tag
 
 _OF_FILES = {
@@ -121,14 +129,6 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _find(self, path: str) -> FileInfo | FolderInfo:
         return self._client.stat(self._strip_protocol(path))
 
-    def _files(self, client: Client, paths: list[str]) -> list[FileInfo | UsageError]:
-        return [
-            _FolderError(errno.EISDIR, "it is a folder", found.name)
-            if isinstance(found, FolderInfo)
-            else found
-            for found in client.stat_many(map(self._strip_protocol, paths))
-        ]
-
     def _kind(self, path: str) -> type:
         """fsspec's own tests of a path would take a server that is down for a missing file."""
         return type(self._client.stat_many([self._strip_protocol(path)])[0])
@@ -151,10 +151,34 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return _entry(self._find(path))
 
     def ls(self, path: str, detail: bool = True, **options: Any) -> list[Any]:
-        self._client.files()  # the index comes because a listing was asked for, whatever the path
+        self._download_index()
         found = self._find(path)
         items = self._client.children(found.name) if isinstance(found, FolderInfo) else [found]
         return [_entry(item) if detail else _entry(item)["name"] for item in items]
+
+    def find(self, path: str, *arguments: Any, **options: Any) -> Any:
+        self._download_index()
+        return super().find(path, *arguments, **options)
+
+    def du(self, path: str, *arguments: Any, **options: Any) -> Any:
+        self._download_index()
+        return super().du(path, *arguments, **options)
+
+    def glob(self, path: str, maxdepth: int | None = None, **options: Any) -> Any:
+        if has_magic(path):
+            return super().glob(path, maxdepth, **options)
+        name = self._strip_protocol(path)
+        (found,) = self._client.stat_many([name])  # fsspec's own would look up a present name twice
+        matches = {} if isinstance(found, Exception) else {name: _entry(found)}
+        return matches if options.get("detail") else list(matches)
+
+    def _download_index(self) -> None:
+        """Every listing begins with this, whatever its path.
+
+        fsspec looks names up as it lists, and more often for a folder that exists. With the index
+        at hand, the servers see none of that.
+        """
+        self._client.files()
 
     def ukey(self, path: str) -> str:
         return file_tag(self._client.info.id, self.info(path)["name"])
@@ -209,38 +233,121 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return results if on_error == "return" else [_or_raise(result) for result in results]
 
     def _read(self, ranges: list[_Range]) -> list[bytes | Exception]:
-        client, windows = self._view
+        wanted = [(self._strip_protocol(path), part) for path, part in ranges]
         try:
-            files = self._files(client, [path for path, _ in ranges])
-            read = windows.read_many(
-                (file if isinstance(file, FileInfo) else self._stand_in(path), part)
-                for (path, part), file in zip(ranges, files, strict=True)
-            )
+            results = self._view.windows.read_many(wanted)
         except PcbrError as error:
             return [copy(error)] * len(ranges)
-        return [
-            f if isinstance(f, Exception) else data for f, data in zip(files, read, strict=True)
-        ]
+        return [_for_fsspec(each) if isinstance(each, Exception) else each for each in results]
 
-    def _stand_in(self, path: str) -> FileInfo:
-        return spelling.stand_in(name_to_bytes(self._strip_protocol(path)))
+    # fsspec builds the next methods on `open`, which stops at a missing name before it retrieves
+    # anything. Here they read by name, so that the servers see a retrieval for every name.
+
+    def head(self, path: str, size: int | None = 1024) -> bytes:
+        is_whole = size is None or size < 0
+        return self.cat_file(path, 0, None if is_whole else size)
+
+    def tail(self, path: str, size: int = 1024) -> bytes:
+        if size <= 0:
+            return self.cat_file(path, 0, 0)
+        return self.cat_file(path, -size)
+
+    def read_block(
+        self, fn: str, offset: int, length: int | None, delimiter: bytes | None = None
+    ) -> Any:
+        if delimiter:  # how far this reads follows from the content, as in any open file
+            return super().read_block(fn, offset, length, delimiter)
+        return self.cat_file(fn, offset, None if length is None else offset + length)
+
+    def read_text(
+        self,
+        path: str,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+        **options: Any,
+    ) -> str:
+        content = io.BytesIO(self.cat_file(path))
+        compression = get_compression(path, options.get("compression"))
+        if compression:
+            content = compr[compression](content, mode="r")
+        return io.TextIOWrapper(content, encoding, errors, newline).read()
+
+    def get(
+        self,
+        rpath: Any,
+        lpath: Any,
+        recursive: bool = False,
+        callback: Callback = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        is_one_name = isinstance(rpath, str) and not has_magic(rpath) and not recursive
+        if not is_one_name or not isinstance(lpath, str | os.PathLike):
+            super().get(rpath, lpath, recursive, callback, maxdepth, **options)
+            return
+        target = make_path_posix(lpath)
+        if trailing_sep(os.fspath(lpath)) or os.path.isdir(target):
+            target = posixpath.join(target, posixpath.basename(self._strip_protocol(rpath)))
+        callback.set_size(1)
+        # Without `recursive`, fsspec copies nothing of a folder.
+        with callback.branched(rpath, target) as progress, suppress(NotAFileError):
+            self._copy(rpath, target, progress)
+        callback.relative_update(1)
+
+    def get_file(
+        self,
+        rpath: str,
+        lpath: Any = None,
+        callback: Callback = DEFAULT_CALLBACK,
+        outfile: BinaryIO | None = None,
+        **options: Any,
+    ) -> None:
+        target = outfile or lpath
+        try:
+            self._copy(rpath, target, callback)
+        except NotAFileError as error:
+            if isfilelike(target):
+                raise _for_fsspec(error) from None
+            os.makedirs(lpath, exist_ok=True)
+
+    def _copy(self, path: str, target: Any, callback: Callback) -> None:
+        """Copy one file to a local path or into an open file."""
+        with ExitStack() as stack:
+            stream = self._view.windows.stream(self._strip_protocol(path))
+            stack.callback(stream.close)
+            first_piece = next(stream, b"")  # this raises for a name that is no file
+            assert stream.file
+            if not isfilelike(target):
+                os.makedirs(os.path.dirname(os.path.abspath(target)), exist_ok=True)
+                target = stack.enter_context(open(target, "wb"))
+            callback.set_size(stream.file.size)
+            for piece in chain([first_piece], stream):
+                target.write(piece)
+                callback.relative_update(len(piece))
 
     def _open(self, path: str, mode: str = "rb", **options: Any) -> "_File":
         if mode != "rb":
             _read_only()
-        view, given = (
-            self._view,
-            {key: value for key, value in options.items() if value is not None},
-        )
-        return _File(
-            self, view, _or_raise(self._files(view.client, [path])[0]), self._for_files | given
-        )
+        view = self._view
+        found = view.client.stat(self._strip_protocol(path))
+        if isinstance(found, FolderInfo):
+            raise _FolderError(errno.EISDIR, "it is a folder", found.name)
+        given = {key: value for key, value in options.items() if value is not None}
+        return _File(self, view, found, self._for_files | given)
 
     mkdir = makedirs = rmdir = rm_file = _rm = cp_file = _read_only
 
 
 class _FolderError(IsADirectoryError, UsageError):
     pass
+
+
+def _for_fsspec(error: Exception) -> Exception:
+    """The error that fsspec's callers expect."""
+    if isinstance(error, NotAFileError):
+        return _FolderError(errno.EISDIR, "it is a folder", error.folder)
+    return error
 
 
 class _File(AbstractBufferedFile):  # type: ignore[misc]

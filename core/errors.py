@@ -22,6 +22,12 @@ class NoSuchFileError(UsageError, FileNotFoundError):
     """The dataset has no file of that name."""
 
 
+class NotAFileError(NoSuchFileError):
+    """A file was asked for, and the name is a folder's. `folder` is its name in the dataset."""
+
+    folder = ""
+
+
 class DatasetError(PcbrError):
     """A dataset cannot be written, is damaged, or is not the same on all servers."""
 

@@ -31,6 +31,11 @@ def configure(parser: ArgumentParser) -> None:
         metavar="ORIGIN",
         help="admit this site's pages, which can then tell what you have read",
     )
+    add(
+        "--no-listings",
+        action="store_true",
+        help="for sites: FOLDER/ gives its index.html or 404, and the index is never downloaded",
+    )
     connect.configure(parser)
 
 
@@ -45,7 +50,8 @@ def run(arguments: Namespace) -> None:
             display.say(costs)
             display.listening(address)
 
-        Gateway(client, arguments.allow_origin).run(arguments.listen, ready)
+        gateway = Gateway(client, arguments.allow_origin, listings=not arguments.no_listings)
+        gateway.run(arguments.listen, ready)
 
 
 def _costs(client: Client) -> str:

@@ -81,7 +81,7 @@ class _RawFile(io.RawIOBase):
 
     def room(self, position: int) -> int:
         """Filling the buffer must not fetch a window that nobody has asked for."""
-        return min(_BUFFER_BYTES, self._open()._room(self._file, position))
+        return min(_BUFFER_BYTES, self._open()._bytes_in_window(self._file, position))
 
     def read_at(self, position: int, size: int | None) -> bytes:
         return self._open().read(self._file, position, None if size is None else position + size)

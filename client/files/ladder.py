@@ -44,6 +44,11 @@ def ladder(geometry: Geometry, largest_file: int) -> tuple[int, ...]:
     return tuple(sizes)
 
 
+def lowest_step(sizes: tuple[int, ...], length: int) -> int:
+    """The smallest window that holds that many bytes, or else the largest."""
+    return next((size for size in sizes if size >= length), sizes[-1])
+
+
 def climb(sizes: tuple[int, ...], size: int, run: int) -> tuple[int, int]:
     """The next window's size and run, after one of `size` with `run` bytes before it."""
     run = min(run + size, 2 * sizes[-1]) if len(sizes) > 1 else 0

@@ -1,24 +1,22 @@
-"""Finding files by the names that a person typed, and hiding which they are, if any."""
+"""Finds files by the names that a person typed, without showing the servers which they are."""
 
-import hmac
 import os
-from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from hashlib import sha256
-from itertools import accumulate
 from pathlib import PurePath
 from typing import NamedTuple, TypeVar
 
+from pcbr.client.files.stand_ins import Located, StandIns
 from pcbr.client.files.suggestions import MissingError, shown
 from pcbr.client.retrieval.version import Version
-from pcbr.core.errors import NoSuchFileError, UsageError
+from pcbr.core.errors import NoSuchFileError, NotAFileError, UsageError
 from pcbr.core.formats import directory, spelling
 from pcbr.core.formats.index import Entry, FileInfo, FolderInfo, name_to_bytes, name_to_text
 from pcbr.core.formats.spelling import SEVERAL, Kind, Match
-from pcbr.core.formats.summary import count_by_power, folder_disguise, size_power
+from pcbr.core.formats.summary import folder_disguise, size_power
 from pcbr.core.formats.tree import NAMES
 from pcbr.core.geometry import Span
 
@@ -27,7 +25,7 @@ _T = TypeVar("_T")
 
 
 class Target(NamedTuple):
-    """What a name stands for and its block, or else why not, and a block to retrieve even so."""
+    """What a name stands for, or why it cannot be read, and the block to retrieve either way."""
 
     found: Entry | UsageError
     span: Span
@@ -35,111 +33,151 @@ class Target(NamedTuple):
 
 def or_raise(found: _T | UsageError) -> _T:
     if isinstance(found, UsageError):
-        raise copy(found)  # or a cycle through this frame would keep the caller's data
+        raise copy(found)  # a cycle through the original would keep the caller's data
     return found
 
 
 class Names:
     """The files and folders of one version of a dataset."""
 
-    def __init__(self, version: Version, secret: bytes) -> None:
-        self.version, self._secret = version, secret  # which draws a class for an absent name
+    def __init__(self, version: Version, stand_ins: StandIns) -> None:
+        self.version = version
+        self._stand_ins = stand_ins
 
     def find(self, names: Iterable[Name]) -> list[Entry | UsageError]:
-        """In one round trip, or none once the index is here. Repeats keep their place."""
+        """What each name stands for. It takes one round trip, or none once the index is here.
+
+        A repeated name is looked up again, so that the batch's size shows no repeats.
+        """
         typed = [_as_bytes(name) for name in names]
-        find = self._finder([each for name in typed for each in spelling.candidates(name)])
+        spellings = [each for name in typed for each in spelling.candidates(name)]
+        find = self._finder(spellings)
         return [self._explained(name, spelling.resolve(name, find)) for name in typed]
 
     def _finder(self, names: list[bytes]) -> Callable[[bytes, Kind], Match]:
+        """A function that finds those names: in pages that this retrieves, or in the index."""
         version = self.version
         if version.summary and not version.tables.is_whole("index"):
             keys = b"".join(sha256(name).digest() for name in names)
-            count = version.summary.trees[NAMES].base.messages
-            numbers = directory.page_of(keys, version.manifest.id, count).tolist()
-            if (pages := version.pages_of_names(numbers)) is not None:
+            page_count = version.summary.trees[NAMES].base.messages
+            page_numbers = directory.page_of(keys, version.manifest.id, page_count).tolist()
+            pages = version.pages_of_names(page_numbers)
+            if pages is not None:
                 return directory.in_pages(names, pages)
-        return self._in_index
-
-    @cached_property
-    def _in_index(self) -> Callable[[bytes, Kind], Match]:
-        return spelling.in_index(self.version.tables.index)
+        return version.tables.find_in_index
 
     def _explained(self, name: bytes, match: Match) -> Entry | UsageError:
+        if isinstance(match, FileInfo | FolderInfo):
+            return match
         if match == SEVERAL:
-            return UsageError(f"several files look like {shown(name)}; give its exact bytes")
-        return match if isinstance(match, FileInfo | FolderInfo) else self._missing("file", name)
+            return NoSuchFileError(f"several files look like {shown(name)}; give its exact bytes")
+        return self._missing("file", name)
 
     def _missing(self, kind: str, name: bytes) -> NoSuchFileError:
-        tables = self.version.tables
-        return MissingError(kind, name, tables.index if "index" in vars(tables) else None)
+        return MissingError(kind, name, self.version.tables.index_if_parsed)
 
-    def file(self, name: Name) -> FileInfo | UsageError:
-        (found,) = self.find([name])
-        return _is_a_folder(found) if isinstance(found, FolderInfo) else found
+    def locate(self, names: Sequence[Name]) -> list[Located]:
+        """The file to read for each name: its own, or else a stand-in."""
+        found = self.find(names)
+        return [self._located(name, entry) for name, entry in zip(names, found, strict=True)]
+
+    def _located(self, name: Name, found: Entry | UsageError) -> Located:
+        stand_in = self._stand_ins.empty_file(_as_bytes(name))  # made for all, to take equally long
+        if isinstance(found, FileInfo):
+            return Located(found)
+        if isinstance(found, FolderInfo):
+            return Located(stand_in, _not_a_file(found))
+        return Located(stand_in, found)
+
+    def file(self, name: Name) -> FileInfo:
+        """The file of that name, for a caller that reads nothing yet."""
+        (located,) = self.locate([name])
+        located.raise_if_missing()
+        return located.file
 
     def folder(self, name: Name) -> bytes:
-        """Its name as the index has it."""
+        """The folder's name as the index has it."""
         stored = _as_bytes(name).removesuffix(b"/")
         if not self.version.tables.index.below(stored):
             raise self._missing("folder", stored)
         return stored
 
     def targets(self, names: Sequence[Name], size_class: bool, folders: bool) -> list[Target]:
-        """A file is as long as the largest, or as the next power of two if that is shorter.
+        """The block to retrieve for each name, long enough to disguise its size.
 
-        A folder's names need the index, which a slash asks for, but no look-up's result. What
-        cannot be had takes the class of a file drawn at random, the same one each time, or with a
-        slash that of a small folder.
+        Reading a folder needs the index. A name that ends in a slash asks for that download. The
+        result of a look-up never does, since the download would give the result away.
         """
-        tables, (largest, counts) = self.version.tables, self._sizes
         if folders and any(map(is_written_as_folder, names)):
-            tables.request("index")
-        ends, targets = list(accumulate(counts)), []
-        for name, found in zip(names, self.find(names), strict=True):
-            if isinstance(found, FolderInfo) and not (folders and tables.is_whole("index")):
-                found = _is_a_folder(found)
-            lot = hmac.digest(self._secret, spelling.canonical(_as_bytes(name)), "sha256")
-            drawn = bisect_right(ends, int.from_bytes(lot) % ends[-1])
-            entry = FileInfo("", 0, 0) if isinstance(found, UsageError) else found
-            power = size_power(entry.size) if entry is found else drawn
-            disguise = min(largest, 1 << power) if size_class else largest
-            if isinstance(entry, FolderInfo) or (folders and is_written_as_folder(name)):
-                disguise = folder_disguise(entry.size, largest)
-            span = self.version.geometry.byte_range(entry.offset, entry.size, disguise)
-            targets.append(Target(found, span))
-        return targets
+            self.version.tables.request("index")
+        found = self.find(names)
+        return [
+            self._target(name, entry, size_class, folders)
+            for name, entry in zip(names, found, strict=True)
+        ]
+
+    def _target(
+        self, name: Name, found: Entry | UsageError, size_class: bool, folders: bool
+    ) -> Target:
+        may_read_folders = folders and self.version.tables.is_whole("index")
+        if isinstance(found, FolderInfo) and not may_read_folders:
+            found = _not_a_file(found)
+
+        # The stand-in is drawn for every name, so that all take equally long.
+        entry: Entry = self._stand_ins.empty_file(_as_bytes(name))
+        power = self._stand_ins.size_power(_as_bytes(name), self._files_by_power)
+        if not isinstance(found, UsageError):
+            entry = found
+            power = size_power(found.size)
+
+        if isinstance(entry, FolderInfo) or (folders and is_written_as_folder(name)):
+            disguise = folder_disguise(entry.size, self.largest_file)
+        elif size_class:
+            disguise = min(self.largest_file, 1 << power)
+        else:
+            disguise = self.largest_file
+        return Target(found, self.version.geometry.byte_range(entry.offset, entry.size, disguise))
 
     def part(self, name: Name, offset: int, length: int | None, size_class: bool) -> Target:
-        """A range of a file, as long as it was asked for, even past the file's end."""
+        """The block for a range of a file. It is as long as was asked for, even past the end."""
         geometry = self.version.geometry
-        geometry.byte_range(offset, length or 0)  # which refuses a bad one before any call
-        ((found, whole),) = self.targets([name], size_class, folders=False)
-        first, size = (0, 0) if isinstance(found, UsageError) else (found.offset, found.size)
-        skipped = min(offset, size)
+        geometry.byte_range(offset, length or 0)  # this refuses a bad range before any call
         if length is None:
-            return Target(found, replace(whole, keep=whole.keep[skipped:]))
-        return Target(
-            found, geometry.byte_range(first + skipped, min(length, size - skipped), length)
-        )
+            ((found, whole),) = self.targets([name], size_class, folders=False)
+            return Target(found, replace(whole, keep=whole.keep[offset:]))
+        ((file, error),) = self.locate([name])
+        skipped = min(offset, file.size)
+        wanted = min(length, file.size - skipped)
+        return Target(error or file, geometry.byte_range(file.offset + skipped, wanted, length))
 
-    @cached_property
-    def _sizes(self) -> tuple[int, list[int]]:
-        """The largest file's size, and how many files there are up to each power of two."""
-        if summary := self.version.summary:
-            return summary.largest_file, list(summary.files_by_power)
-        index = self.version.tables.index
-        return index.largest, count_by_power(index)
+    @property
+    def largest_file(self) -> int:
+        if self.version.summary:
+            return self.version.summary.largest_file
+        return self.version.tables.index.largest
+
+    @property
+    def _files_by_power(self) -> Sequence[int]:
+        """For each power of two, how many files round up to it."""
+        if self.version.summary:
+            return self.version.summary.files_by_power
+        return self.version.tables.files_by_power
 
     @cached_property
     def size_classes(self) -> dict[int, int]:
-        """Powers of two that give one block length are one class: no server can tell them apart."""
-        (largest, counts), classes = self._sizes, dict[int, tuple[int, int]]()
-        for power, files in enumerate(counts):
+        """For each size class that holds files, its greatest size and how many files it holds.
+
+        Powers of two that give one block length are one class, as no server can tell them apart.
+        """
+        greatest_size: dict[int, int] = {}  # both by block length
+        file_count: dict[int, int] = {}
+        for power, files in enumerate(self._files_by_power):
             if files:
-                length = self.version.geometry.block_length_for(size := min(largest, 1 << power))
-                classes[length] = size, files + classes.get(length, (0, 0))[1]
-        return dict(classes.values())
+                size = min(self.largest_file, 1 << power)
+                block_length = self.version.geometry.block_length_for(size)
+                greatest_size[block_length] = size
+                file_count[block_length] = file_count.get(block_length, 0) + files
+        return {greatest_size[length]: files for length, files in file_count.items()}
 
 
 def is_written_as_folder(name: Name) -> bool:
@@ -152,12 +190,16 @@ def last_part(name: Name) -> str:
 
 def _as_bytes(name: Name) -> bytes:
     path = name.as_posix() if isinstance(name, PurePath) else os.fspath(name)
-    return spelling.relative(path if isinstance(path, bytes) else name_to_bytes(path))
+    if isinstance(path, str):
+        path = name_to_bytes(path)
+    return spelling.relative(path)
 
 
-def _is_a_folder(folder: FolderInfo) -> NoSuchFileError:
+def _not_a_file(folder: FolderInfo) -> NotAFileError:
     name = name_to_bytes(folder.name)
-    return NoSuchFileError(
+    error = NotAFileError(
         f"{shown(name)} is a folder; to get all of it, give {shown(name + b'/')} and a local "
         "folder to `pcbr get -o` or to `download`"
     )
+    error.folder = folder.name
+    return error

@@ -1,181 +1,132 @@
-"""Ranges of files, fetched as windows whose lengths say little or nothing about what is read.
+"""Ranges of files, fetched as windows whose lengths say little or nothing about what is read."""
 
-Fixed windows lie on a grid that counts from the start of their file. On the dataset's own grid, how
-many a file touches would tell where it lies, and one file's window would serve its neighbours.
-
-Adaptive windows lie on no grid. A run's first begins where its first read does, and each of the
-others where the one before it ends, a step up the ladder. So a run's windows follow from its length
-alone, and readers need no state: whoever goes on from a window's end is its run.
-"""
-
-from collections import OrderedDict
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Self
+import operator
+import os
+from collections.abc import Iterable, Sequence
+from typing import overload
 
 from pcbr.client.files import ladder
-from pcbr.client.files.store import CACHE_WINDOWS, Slot, Store, Window
-from pcbr.client.network import forks
+from pcbr.client.files.names import Name, Names
+from pcbr.client.files.stand_ins import Located, StandIns
+from pcbr.client.files.store import Store
+from pcbr.client.files.window_plan import WindowPlanner
+from pcbr.client.files.window_stream import WindowStream
 from pcbr.client.retrieval.version import Version
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo
 
-_LONG_RUNS = 4  # at the top step, whose two windows each the cache has room for
-
-
-class _Piece(NamedTuple):
-    window: Window
-    wanted: slice  # of the window's bytes
-    ahead: Window | None  # to be on its way while this one is consumed
-
-    def first_claims(self) -> list[Window]:
-        """A short window ahead hides a round trip. A long one would only take this one's share."""
-        if self.ahead and self.ahead.size <= ladder.STEEP_BYTES:
-            return [self.window, self.ahead]
-        return [self.window]
+_LONG_RUNS = 4  # the cache has room for this many runs at the top step, with two windows each
 
 
 class Windows:
     """Reads files through one cache of windows. Safe to share between threads.
 
+    A file is given as a `FileInfo` or by its name. A name that is no file causes the retrievals
+    that a file would, and fails only then.
+
     Attributes:
         sizes: the lengths that a window can have, ascending.
     """
 
-    def __init__(self, version: Version, largest_file: int, window: ladder.WindowSetting) -> None:
-        self._adaptive = (window := ladder.parse_window(window)) == ladder.ADAPTIVE
-        self.sizes = (
-            ladder.ladder(version.geometry, largest_file)
-            if self._adaptive
-            else (int(window or ladder.fixed_size(version.geometry, largest_file)),)
-        )
-        runs = _LONG_RUNS * 2 * self.sizes[-1] if self._adaptive else 0
-        self._store, self._largest_file = Store(version, runs), largest_file
-        self._finished: OrderedDict[FileInfo, None] = OrderedDict()  # last read to their ends
-        self._lock = forks.lock()
+    def __init__(
+        self,
+        version: Version,
+        largest_file: int,
+        window: ladder.WindowSetting,
+        stand_ins: StandIns | None = None,
+    ) -> None:
+        window = ladder.parse_window(window)
+        geometry = version.geometry
+        adaptive = window == ladder.ADAPTIVE
+        least_cache_bytes = 0
+        if adaptive:
+            self.sizes = ladder.ladder(geometry, largest_file)
+            least_cache_bytes = _LONG_RUNS * 2 * self.sizes[-1]
+        else:
+            self.sizes = (int(window or ladder.fixed_size(geometry, largest_file)),)
+        self._names = Names(version, stand_ins or StandIns())
+        self._store = Store(version, least_cache_bytes)
+        self._planner = WindowPlanner(self._store, self.sizes, adaptive, largest_file)
 
-    def read(self, file: FileInfo, start: int | None = None, stop: int | None = None) -> bytes:
+    def read(
+        self, file: FileInfo | Name, start: int | None = None, stop: int | None = None
+    ) -> bytes:
         """The file's bytes [start:stop]."""
-        return self.read_many([(file, slice(start, stop))])[0]
+        part = _checked(slice(start, stop))
+        (located,) = self._locate([file])
+        (data,) = self._read([(located.file, part)])
+        located.raise_if_missing()
+        return data
 
-    def read_many(self, wanted: Iterable[tuple[FileInfo, slice]]) -> list[bytes]:
-        """Slices of files. All windows that they lack go out together."""
-        plans = [list(self._plan(file, part)) for file, part in wanted]
-        needed = [piece.window for plan in plans for piece in plan]
-        lasts = [plan[-1] for plan in plans if plan and plan[-1].ahead]
-        claims = self._store.claim([*needed, *(w for each in lasts for w in each.first_claims())])
-        try:
-            slots = iter(claims)
-            results = [
-                b"".join([memoryview(next(slots).future.result())[piece.wanted] for piece in plan])
-                for plan in plans
-            ]
-        except BaseException:
-            self._store.drop(claims)
-            raise
-        self._store.claim(each.ahead for each in lasts if each.ahead)
-        return results
+    @overload
+    def read_many(self, wanted: Iterable[tuple[FileInfo, slice]]) -> list[bytes]: ...
+
+    @overload
+    def read_many(
+        self, wanted: Iterable[tuple[FileInfo | Name, slice]]
+    ) -> list[bytes | UsageError]: ...
+
+    def read_many(
+        self, wanted: Iterable[tuple[FileInfo | Name, slice]]
+    ) -> list[bytes] | list[bytes | UsageError]:
+        """Slices of files, as one batch. For a name that is no file, the list holds the error."""
+        reads = list(wanted)
+        parts = [_checked(part) for _, part in reads]
+        located = self._locate([file for file, _ in reads])
+        files = [each.file for each in located]
+        results = self._read(list(zip(files, parts, strict=True)))
+        return [each.error or data for each, data in zip(located, results, strict=True)]
 
     def stream(
-        self, file: FileInfo, start: int | None = None, stop: int | None = None
-    ) -> "_Stream":
-        """The same bytes, a window at a time. Any thread may `close` it, to stop the fetching."""
-        return _Stream(self._store, self._plan(file, slice(start, stop)))
+        self, file: FileInfo | Name, start: int | None = None, stop: int | None = None
+    ) -> WindowStream:
+        """The file's bytes [start:stop], a window at a time."""
+        return self.stream_many(file, [slice(start, stop)])
+
+    def stream_many(self, file: FileInfo | Name, parts: Iterable[slice]) -> WindowStream:
+        """Several slices of one file, one after the other. No piece holds bytes of two."""
+        checked = [_checked(part) for part in parts]
+        (located,) = self._locate([file])
+        return WindowStream(self._store, self._planner, located, checked)
 
     def close(self) -> None:
         """Stop fetching the windows that are on their way."""
         self._store.drop_all()
 
-    def _room(self, file: FileInfo, position: int) -> int:
-        """How much can be read from there for the price of one byte."""
-        return self._first(file, position, 1)[0].stop - position
+    def _bytes_in_window(self, file: FileInfo, position: int) -> int:
+        return self._planner.bytes_in_window(file, position)
 
-    def _plan(self, file: FileInfo, part: slice) -> Iterator[_Piece]:
-        if not isinstance(file, FileInfo):
-            raise UsageError("give the file as `stat` returns it, not its name or a folder")
-        wanted = range(file.size)[part]
-        if self._runs_into_the_end(file, part, wanted):
-            return
-        touched = wanted or self._stand_in(part)
-        if not touched:
-            return
-        window, running = self._first(file, touched.start, _asked_length(part))
-        while window.start < touched.stop:
-            own = slice(max(0, wanted.start - window.start), wanted.stop - window.start)
-            following = self._after(window)
-            yield _Piece(window, own if wanted else slice(0), following if running else None)
-            window, running = following, self._adaptive
+    def _locate(self, files: Sequence[FileInfo | Name]) -> list[Located]:
+        """The file to read for each. All names among them are looked up as one batch."""
+        names = [file for file in files if not isinstance(file, FileInfo)]
+        if not all(isinstance(name, str | bytes | os.PathLike) for name in names):
+            raise UsageError("give the file's name, or the FileInfo that `stat` returns for it")
+        looked_up = iter(self._names.locate(names) if names else [])
+        return [Located(file) if isinstance(file, FileInfo) else next(looked_up) for file in files]
 
-    def _first(self, file: FileInfo, position: int, length: int) -> tuple[Window, bool]:
-        """The window in which a read begins, and whether the reader has run on into it."""
-        if not self._adaptive:
-            return Window(file, position - position % self.sizes[0], self.sizes[0]), False
-        if window := self._store.find(file, position, self.sizes):
-            just_in = position < window.start + self.sizes[0]  # players skip a little as they go
-            before = self._store.find(file, window.start - 1, self.sizes) if just_in else None
-            return window, before is not None and self._after(before) == window
-        if before := self._store.find(file, position - 1, self.sizes):
-            # Another thread may have just claimed one that holds both bytes.
-            return self._after(before) if before.stop == position else before, True
-        size = next((size for size in self.sizes if size >= length), self.sizes[-1])
-        return Window(file, position, size), False
-
-    def _after(self, window: Window) -> Window:
-        return Window(window.file, window.stop, *ladder.climb(self.sizes, window.size, window.run))
-
-    def _runs_into_the_end(self, file: FileInfo, part: slice, wanted: range) -> bool:
-        with self._lock:
-            if file in self._finished and part.start == file.size:
-                return True
-            self._finished.pop(file, None)
-            if wanted and wanted.stop == file.size:
-                self._finished[file] = None
-                if len(self._finished) > CACHE_WINDOWS:
-                    self._finished.popitem(last=False)
-        return False
-
-    def _stand_in(self, part: slice) -> range:
-        """A read that finds nothing costs what it would in the largest file. Silence would tell."""
-        first = max(0, part.start or 0)
-        if part.stop is not None and 0 <= part.stop <= first:
-            return range(0)
-        if not self._adaptive and self.sizes[0] >= self._largest_file:
-            return range(1)  # or the largest file's end alone would lie in a second window
-        if part.stop is None or not first:  # an empty file passes for a small one
-            return range(first, first + 1)
-        return range(first, max(first + 1, min(part.stop, self._largest_file)))
+    def _read(self, wanted: Sequence[tuple[FileInfo, slice]]) -> list[bytes]:
+        """Slices of files. All windows that the cache lacks go out together."""
+        plans = [list(self._planner.plan(file, part)) for file, part in wanted]
+        last_reads = [plan[-1] for plan in plans if plan]
+        windows = [read.window for plan in plans for read in plan]
+        windows += [window for read in last_reads for window in read.ahead_at_once()]
+        claims = self._store.claim(windows)
+        slots = iter(claims)
+        results = []
+        try:
+            for plan in plans:
+                pieces = [memoryview(next(slots).future.result())[read.wanted] for read in plan]
+                results.append(b"".join(pieces))
+        except BaseException:
+            self._store.drop(claims)
+            raise
+        self._store.claim(read.ahead for read in last_reads if read.ahead)
+        return results
 
 
-def _asked_length(part: slice) -> int:
-    """As far as it is known without the file's size."""
-    start, stop = part.start or 0, part.stop
-    if start < 0:
-        return int(min(0, stop or 0) - start)
-    return int(stop - start) if stop is not None and stop > 0 else 1
-
-
-class _Stream:
-    def __init__(self, store: Store, plan: Iterator[_Piece]) -> None:
-        self._store, self._plan, self._lock = store, plan, forks.lock()
-        self._claims: list[Slot] = []
-
-    def __iter__(self) -> Self:
-        return self
-
-    def __next__(self) -> bytes:
-        with self._lock:
-            if not (piece := next(self._plan, None)):
-                self._claims = []  # not dropped: the reader may ask for what follows
-                raise StopIteration
-            earlier = self._claims
-            self._claims = claims = self._store.claim(piece.first_claims())
-            self._store.drop(earlier)
-        data = claims[0].future.result()
-        with self._lock:
-            if piece.ahead and self._claims:
-                self._claims += self._store.claim([piece.ahead])
-        return data[piece.wanted]
-
-    def close(self) -> None:
-        with self._lock:
-            self._store.drop(self._claims)
-            self._claims, self._plan = [], iter(())
+def _checked(part: slice) -> slice:
+    """The slice with Python's own integers. A bad one is refused before any name is looked up."""
+    if part.step not in (None, 1):
+        raise UsageError("a slice of a file can have no step")
+    bounds = [None if each is None else operator.index(each) for each in (part.start, part.stop)]
+    return slice(*bounds)

@@ -14,16 +14,10 @@ from urllib.parse import unquote_to_bytes
 
 from aiohttp import web
 
-from pcbr.client import Client, NoSuchFileError, PcbrError
+from pcbr.client import Client, PcbrError
 from pcbr.client.gateway import http_rules
-from pcbr.client.gateway.replies import (
-    NO_SUCH_FILE,
-    View,
-    failure,
-    refusal,
-    send_entry,
-    send_listing,
-)
+from pcbr.client.gateway.replies import Reply, refusal
+from pcbr.client.gateway.view import View
 from pcbr.core.formats.index import name_to_bytes
 from pcbr.core.text import Address
 
@@ -43,9 +37,10 @@ _silent = logging.Logger("aiohttp", logging.CRITICAL)  # its errors quote the re
 
 
 class Gateway:
-    def __init__(self, client: Client, allowed_origins: Collection[str]) -> None:
-        self._client, self._allowed = client, allowed_origins
-        self._view = View(client)
+    def __init__(self, client: Client, allowed_origins: Collection[str], listings: bool) -> None:
+        self._client = client
+        self._allowed = allowed_origins
+        self._view = View(client, listings)
 
     def run(self, address: Address, ready: Callable[[Address], object]) -> None:
         """Serve until SIGTERM or SIGINT. SIGHUP moves to the newest version of the dataset."""
@@ -76,8 +71,8 @@ class Gateway:
     def _refresh(self) -> None:
         try:
             self._client.refresh()
-            self._view = view = View(self._client)
-            log.info("serving dataset %s (%d files)", view.client.info.id, view.files)
+            self._view = view = View(self._client, self._view.listings)
+            log.info("serving dataset %s (%d files)", view.client.info.id, view.file_count)
         except PcbrError as error:
             log.error("not refreshed: %s", error)
 
@@ -95,10 +90,4 @@ class Gateway:
             return web.Response(status=204 if request.method == "OPTIONS" else 405, headers=headers)
 
         path = unquote_to_bytes(name_to_bytes(request.rel_url.raw_path))
-        try:
-            send = send_listing if path.endswith(b"/") else send_entry
-            return await send(request, self._view, path.removeprefix(b"/"), headers)
-        except NoSuchFileError:
-            return refusal(404, NO_SUCH_FILE, headers)
-        except PcbrError as error:
-            return failure(error, headers)
+        return await Reply(request, self._view, path.removeprefix(b"/"), headers).send()

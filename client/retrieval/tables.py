@@ -4,7 +4,9 @@ That follows from public counts alone. No look-up's result ever starts a downloa
 """
 
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import cached_property, partial
 
 from pcbr.client.network import forks
@@ -12,8 +14,11 @@ from pcbr.client.network.roster import Roster
 from pcbr.client.retrieval.cache import cached, is_cached
 from pcbr.client.retrieval.traffic import Meter
 from pcbr.core.errors import DatasetError, MalformedError
+from pcbr.core.formats import spelling
 from pcbr.core.formats.index import Index
 from pcbr.core.formats.manifest import Manifest, Table, TableName
+from pcbr.core.formats.spelling import Kind, Match
+from pcbr.core.formats.summary import count_by_power
 
 SMALL_BYTES = 16 << 10  # about what the pages of one read or one look-up cost
 _CACHED_BYTES = 16 << 20  # a larger copy takes longer to read and check than pages take to come
@@ -37,6 +42,7 @@ class Tables:
         }
         self._spent: Counter[TableName] = Counter()
         self._futures: Pending = {}
+        self._is_prepared = False
         self._lock = forks.lock()
 
     def is_whole(self, name: TableName) -> bool:
@@ -70,6 +76,29 @@ class Tables:
             return Index(self.get("index"), self._manifest.geometry.data_bytes)
         except MalformedError as error:
             raise DatasetError(f"the dataset is not valid: {error}; tell its publisher") from None
+
+    @property
+    def index_if_parsed(self) -> Index | None:
+        return self.index if "index" in vars(self) else None
+
+    @cached_property
+    def find_in_index(self) -> Callable[[bytes, Kind], Match]:
+        return spelling.in_index(self.index)
+
+    @cached_property
+    def files_by_power(self) -> list[int]:
+        """For each power of two, how many files round up to it."""
+        return count_by_power(self.index)
+
+    def prepare_for_names(self) -> None:
+        """Do all the work on the index that a read by name needs. Only the first call takes time.
+
+        A read without a name does it too, or the delay before its query would tell them apart.
+        """
+        if not self._is_prepared:
+            with suppress(DatasetError):  # a bad index stops only the reads that need it
+                _ = self.find_in_index, self.files_by_power
+            self._is_prepared = True
 
     def _download(self, table: Table) -> memoryview:
         dataset_id = self._manifest.id

@@ -121,6 +121,7 @@ class Version:
         """One round trip, and its one verdict. Tables may come beside the answers."""
         if not self._has_pages(team):  # a read by name has to wait, and must not stand out
             arrived(tables)
+            self.tables.prepare_for_names()
         with progress.attempt() as watched:
             Exchange(team, self.manifest.id, self._meter, watched).run(*lots)
             whole = arrived(tables)

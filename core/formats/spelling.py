@@ -6,7 +6,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import Final, Literal
 
-from pcbr.core.formats.index import Entry, FileInfo, Index, name_to_bytes, name_to_text
+from pcbr.core.formats.index import Entry, Index, name_to_bytes, name_to_text
 from pcbr.core.text import printable
 
 SEVERAL: Final = -1
@@ -43,11 +43,6 @@ def relative(typed: bytes) -> bytes:
 def canonical(typed: bytes) -> bytes:
     """The same for all spellings that would find one file."""
     return _SPELL[Kind.COMPOSED](UNDO[Kind.PRINTED](typed))
-
-
-def stand_in(typed: bytes) -> FileInfo:
-    """An empty file to read in place of what is none, or the servers could tell."""
-    return FileInfo(name_to_text(canonical(relative(typed))), 0, 0)
 
 
 def candidates(typed: bytes) -> list[bytes]:

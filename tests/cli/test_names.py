@@ -131,7 +131,7 @@ def test_mistakes_with_names_and_outputs(servers, relay):
     with Client(servers.addresses) as client:
         for mistake, advice in [
             (lambda: client.stat_many("top.txt"), "as a list"),
-            (lambda: client.windows().read("top.txt"), "as `stat` returns it"),
+            (lambda: client.windows().read(client.stat("")), "the file's name"),
             (lambda: client.download(io.StringIO(), "top.txt"), "'wb'"),
         ]:
             with pytest.raises(UsageError, match=advice):

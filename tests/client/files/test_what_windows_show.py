@@ -9,6 +9,7 @@ from relay import Relay
 from running import Listener, flags
 
 from pcbr.client import Client
+from pcbr.client.files import window_stream
 
 
 @pytest.fixture
@@ -49,6 +50,30 @@ def test_a_seek_past_the_end_costs_what_any_other_does(relay, read):
             assert read(name, offset, size) == FILES[name][offset : offset + size]
             views.setdefault(name, []).append(relay.seen())
     assert views["big.bin"][1] and views["big.bin"] == views["docs.txt"] == views["empty"]
+
+
+@pytest.mark.parametrize("offset", [0, len(FILES["docs.txt"]) - 1, len(FILES["docs.txt"]), 3500])
+def test_a_read_across_the_end_costs_what_any_other_does_in_one_call(relay, read, offset):
+    views = []
+    for name in "big.bin", "docs.txt", "empty":
+        assert read(name, offset, 5000) == FILES[name][offset : offset + 5000]
+        views.append(relay.seen())
+    assert len(views[0]) == 1 and views == [views[0]] * 3
+
+
+def test_a_long_range_is_streamed_in_groups_and_ends_after_its_last_window(
+    relay, enter, monkeypatch
+):
+    monkeypatch.setattr(window_stream, "_GROUP_BYTES", 3 * WINDOW)
+    windows = enter(Client(relay.team, "compact")).windows(WINDOW)
+    assert next(windows.stream("docs.txt", 0, 7 * WINDOW)) == FILES["docs.txt"]
+    assert [len(request.queries) for request in relay.requests] == [3, 3, 1]
+
+
+def test_a_length_that_means_the_rest_costs_no_more_than_the_file(relay, enter):
+    windows = enter(Client(relay.team, "compact")).windows(WINDOW)
+    assert windows.read("docs.txt", 0, 1 << 62) == FILES["docs.txt"]
+    assert [len(request.queries) for request in relay.requests] == [1]
 
 
 def test_the_pieces_of_one_read_go_out_together(relay, enter):

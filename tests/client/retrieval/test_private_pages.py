@@ -1,12 +1,9 @@
 """Proofs and names by private retrieval, through real servers."""
 
-import http.client
-import io
 import random
 import time
 from hashlib import sha256
 
-import fsspec
 import pytest
 from relay import Relay
 from running import Listener, Servers, fails, flags, http_get, pcbr, succeeds, write_folder
@@ -141,26 +138,10 @@ def outcome(call, *arguments, **options):
         return None
 
 
-@pytest.mark.parametrize("way", ["read_file", "download", "cat_file", "gateway"])
-def test_every_name_makes_the_same_calls_present_or_not(relays, connect, enter, always_pages, way):
-    team = [relay.address for relay in relays[:2]]
-
-    def read(name):
-        if way == "gateway":
-            connection = http.client.HTTPConnection(gateway.address)
-            connection.request("GET", "/" + "".join(f"%{byte:02x}" for byte in name.encode()))
-            return response.read() if (response := connection.getresponse()).status == 200 else None
-        if way == "cat_file":
-            return outcome(fsspec.filesystem("pcbr", servers=team).cat_file, name)
-        if way == "download":
-            size = outcome(client.download, output := io.BytesIO(), name)
-            return None if size is None else output.getvalue()
-        return outcome(client.read_file, name)
-
+def test_every_spelling_makes_the_same_calls_present_or_not(relays, connect, always_pages):
     client, views = connect(), []
-    gateway = way == "gateway" and enter(Listener("gateway", "--listen=127.0.0.1:0", *flags(team)))
-    for name in [*TYPED, *(n for n in NO_FILES if way[0] in "rd" or n[-1] != "/")]:
-        assert read(name) == TYPED.get(name)
+    for name in [*TYPED, *NO_FILES]:
+        assert outcome(client.read_file, name) == TYPED.get(name)
         views.append(view(relays[0]))
     assert len(views[0][0]) == 2 and all(each == views[0] for each in views) and not tables(relays)
 

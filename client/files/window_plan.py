@@ -1,0 +1,155 @@
+"""Which windows a read needs.
+
+Fixed windows lie on a grid that counts from the start of their file. On the dataset's own grid, how
+many a file touches would tell where it lies, and one file's window would serve its neighbours.
+
+Adaptive windows lie on no grid. A run's first window begins where its first read does. Each of the
+others begins where the one before it ends, a step up the ladder. So a run's windows follow from its
+length alone, and readers need no state: whoever goes on from a window's end continues its run.
+"""
+
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from pcbr.client.files import ladder
+from pcbr.client.files.store import CACHE_WINDOWS, Store, Window
+from pcbr.client.network import forks
+from pcbr.core.formats.index import FileInfo
+
+
+class WindowRead(NamedTuple):
+    """One window of a read."""
+
+    window: Window
+    wanted: slice  # of the window's bytes
+    ahead: Window | None  # the window to fetch while this one is consumed
+    of_stated_length: bool  # whether the read says how long it is
+
+    def ahead_at_once(self) -> list[Window]:
+        """The window ahead, if it should go out together with this one.
+
+        A short one hides a round trip. A long one would only take this one's share of the link.
+        """
+        if self.ahead and self.ahead.size <= ladder.STEEP_BYTES:
+            return [self.ahead]
+        return []
+
+
+class WindowPlanner:
+    """Cuts reads into windows, given those that a store holds. Safe to share between threads."""
+
+    def __init__(
+        self, store: Store, sizes: tuple[int, ...], adaptive: bool, largest_file: int
+    ) -> None:
+        self._store = store
+        self._sizes = sizes
+        self._adaptive = adaptive
+        self._largest_file = largest_file
+        self._read_to_the_end: OrderedDict[FileInfo, None] = OrderedDict()  # used as a set
+        self._lock = forks.lock()
+
+    def plan(self, file: FileInfo, part: slice) -> Iterator[WindowRead]:
+        """The windows for that slice of the file, in order."""
+        wanted = range(file.size)[part]
+        if self._only_confirms_the_end(file, part, wanted):
+            return
+        length = self._stated_length(part)
+        covered = self._covered(file, part, length)
+        if not covered:
+            return
+        window, in_a_run = self._first_window(file, covered.start, length or 1)
+        while window.start < covered.stop:
+            following = self._window_after(window)
+            ahead = following if in_a_run else None
+            yield WindowRead(window, _within(window, wanted), ahead, length is not None)
+            window = following
+            in_a_run = self._adaptive
+
+    def bytes_in_window(self, file: FileInfo, position: int) -> int:
+        """How much can be read from that position for the price of one byte."""
+        window, _ = self._first_window(file, position, 1)
+        return window.stop - position
+
+    def _stated_length(self, part: slice) -> int | None:
+        """The length of a read, if it can be told without the file's size.
+
+        A length above both the largest file and the largest window can only mean "the rest".
+        """
+        start = part.start or 0
+        if part.stop == 0:
+            return 0
+        if start < 0:
+            length = min(0, part.stop or 0) - start
+        elif part.stop is not None and part.stop > 0:
+            length = part.stop - start
+        else:
+            return None
+        if length > max(self._largest_file, ladder.MAX_WINDOW_BYTES):
+            return None
+        return max(0, int(length))
+
+    def _covered(self, file: FileInfo, part: slice, length: int | None) -> range:
+        """The positions whose windows a read fetches, even where the file has no bytes.
+
+        A read of a stated length covers what it would in the largest file. Any other covers at
+        least one position, since silence would show that the file ends there.
+        """
+        if length == 0:
+            return range(0)
+        if not self._adaptive and self._sizes[0] >= self._largest_file:
+            return range(1)  # or the largest file's end alone would lie in a second window
+        first = part.start or 0
+        if first < 0:
+            first = max(0, file.size + first)
+        if length is None:
+            stop = range(file.size)[part].stop
+        else:
+            stop = min(first + length, self._largest_file)
+        return range(first, max(stop, first + 1))
+
+    def _first_window(self, file: FileInfo, position: int, length: int) -> tuple[Window, bool]:
+        """The window in which a read begins, and whether the reader has run on into it."""
+        smallest = self._sizes[0]
+        if not self._adaptive:
+            return Window(file, position - position % smallest, smallest), False
+
+        held = self._store.find(file, position, self._sizes)
+        if held:
+            near_its_start = position < held.start + smallest  # players skip a little as they go
+            return held, near_its_start and self._continues_a_run(held)
+
+        before = self._store.find(file, position - 1, self._sizes)
+        if before and before.stop == position:
+            return self._window_after(before), True
+        if before:  # another thread has just claimed a window that holds both bytes
+            return before, True
+        return Window(file, position, ladder.lowest_step(self._sizes, length)), False
+
+    def _continues_a_run(self, window: Window) -> bool:
+        before = self._store.find(window.file, window.start - 1, self._sizes)
+        return before is not None and self._window_after(before) == window
+
+    def _window_after(self, window: Window) -> Window:
+        size, run = ladder.climb(self._sizes, window.size, window.run)
+        return Window(window.file, window.stop, size, run)
+
+    def _only_confirms_the_end(self, file: FileInfo, part: slice, wanted: range) -> bool:
+        """Whether this read begins at the file's end, right after one that reached it.
+
+        That is how every loop of reads ends, and it fetches nothing.
+        """
+        with self._lock:
+            if file in self._read_to_the_end and part.start == file.size:
+                return True
+            self._read_to_the_end.pop(file, None)
+            if wanted and wanted.stop == file.size:
+                self._read_to_the_end[file] = None
+                if len(self._read_to_the_end) > CACHE_WINDOWS:
+                    self._read_to_the_end.popitem(last=False)
+        return False
+
+
+def _within(window: Window, wanted: range) -> slice:
+    """The wanted positions of a file, as a slice of one window's bytes."""
+    return slice(max(0, wanted.start - window.start), max(0, wanted.stop - window.start))

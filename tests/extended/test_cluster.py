@@ -103,6 +103,19 @@ def test_clients_see_no_difference_even_across_a_reload(cluster, tmp_path, enter
     assert sharded.process.wait(30) == 0 and "Traceback" not in sharded.log
 
 
+@pytest.mark.parametrize("name", ["digests", "messages"])
+def test_damage_that_keeps_a_file_s_time_makes_the_server_unhealthy(cluster, dataset, enter, name):
+    server = enter(Server(dataset.path, "--cluster", cluster.local.scheduler_address))
+    assert health(server.address) == "SERVING"
+    before = (dataset.path / name).stat()
+    with open(dataset.path / name, "r+b") as file:
+        file.write(b"damage")
+    os.utime(dataset.path / name, ns=(before.st_atime_ns, before.st_mtime_ns))
+    server.process.send_signal(signal.SIGHUP)
+    eventually(lambda: health(server.address) == "NOT_SERVING", 20)
+    assert f"the {name} file of dataset" in server.log
+
+
 def test_a_damaged_shard_or_a_bad_address_is_refused(cluster, dataset):
     with open(dataset.path / "messages", "r+b") as file:
         file.write(b"damage")

@@ -23,7 +23,7 @@ from relay import health
 from running import ROOT, Server, eventually, fails, random_dataset
 
 from pcbr.client import Client, ServerError
-from pcbr.core.errors import BackendError, WrongAnswerError
+from pcbr.core.errors import BackendError, DatasetError, WrongAnswerError
 from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.services.versions import Versions, open_locally
 
@@ -205,6 +205,22 @@ def test_a_reload_needs_room_for_two_versions_and_never_leaves_the_gpu(machine, 
     with pytest.raises(BackendError, match="do not fit"):
         load(700_000, 9)
     assert list(versions.served) == served[:1] and versions.healthy()
+
+
+def test_damaged_digests_are_unhealthy_and_the_repair_stays_on_the_gpu(machine, tmp_path):
+    machine.memory_bytes = 600_000  # for one version
+    path, _ = random_dataset(tmp_path, 400_000, 1024)
+    versions = Versions(path, partial(open_locally, BackendChoice()))
+    versions.load()
+    with open(path / "digests", "r+b") as file:
+        file.write(b"damage")
+    with pytest.raises(DatasetError, match="digests file differs"):
+        versions.load()
+    assert not versions.healthy()
+    random_dataset(tmp_path, 400_000, 1024, replace=True)
+    versions.load()
+    (version,) = versions.served.values()
+    assert versions.healthy() and version.backend.on_gpu
 
 
 def test_end_to_end_until_the_gpu_fails(tmp_path, enter):

@@ -6,6 +6,7 @@ from typing import Any
 
 from pcbr.cli import options
 from pcbr.client import Client
+from pcbr.core.errors import UsageError
 from pcbr.core.schemes.choice import SCHEME_NAMES
 
 _PASSED_ON = "scheme", "dataset", "tls", "pin", "cert", "key", "insecure", "timeout"
@@ -36,12 +37,17 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def client(arguments: Namespace, **more: Any) -> Client:
-    authorities = arguments.ca or []
+    servers = arguments.server or []
+    if not all(server.strip() for server in servers):
+        raise UsageError("a --server is empty; give it a HOST:PORT, or leave it out")
+    authorities = arguments.ca
+    if authorities and len(authorities) == 1:
+        authorities = authorities[0]  # for all servers
     return Client.from_config(
         arguments.config,
         environment=True,
-        servers=",".join(arguments.server or []) or None,
-        ca=authorities[0] if len(authorities) == 1 else authorities,
+        servers=",".join(servers) or None,
+        ca=authorities,
         **{name: vars(arguments)[name] for name in _PASSED_ON},
         **more,
     )

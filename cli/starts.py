@@ -15,12 +15,22 @@ MAX_FILE_BYTES = 64 << 20  # some eight million starts
 
 # One number, as a spreadsheet may save it. "1,234" is refused: it could be one start or two.
 _LINE = re.compile(r'\s*(?:"?\+?(?P<start>[0-9]{1,20})(?:\.0+)?"?)?[\s,;]*(?:#.*)?', re.DOTALL)
+# A spreadsheet's error cell looks like a comment, and skipping it would shift all later blocks.
+# In every language most are capitals that end in ! or ?, like #DIV/0! and #¿NOMBRE?.
+_FIRST_CELL = re.compile(r"[\s,;]*#([^\s,;#]+)")
+_UNMARKED_ERRORS = {"GETTING_DATA", "N/A", "N/B", "N/D", "NV", "I/T", "YOK", "BRAK", "HIÁNYZIK"}
+_UNMARKED_ERRORS |= {"NEDOSTUPNÝ", "NENÍ_K_DISPOZICI", "Н/Д", "Δ/Υ"}  # noqa: RUF001
 
 
 def read_starts(path: Path, geometry: Geometry, count: int) -> Sequence[int]:
     geometry.check_block_length(count)
     starts, last = array("L"), geometry.messages - count
     for number, line in enumerate(io.StringIO(_read(path), newline=None), 1):
+        if _is_error_cell(line):
+            raise UsageError(
+                f"{path}, line {number}: this is a spreadsheet's error, not a start; correct the "
+                "cell, or put a space after the # of a comment"
+            )
         if not (match := _LINE.fullmatch(line)):
             raise UsageError(f"{path}, line {number}: write one whole number on each line")
         if match["start"]:
@@ -30,6 +40,14 @@ def read_starts(path: Path, geometry: Geometry, count: int) -> Sequence[int]:
     if not starts:
         raise UsageError(f"{path} holds no starts; write one on each line")
     return starts
+
+
+def _is_error_cell(line: str) -> bool:
+    match = _FIRST_CELL.match(line)
+    if not match:
+        return False
+    word = match[1]
+    return word.upper() in _UNMARKED_ERRORS or (word.isupper() and word.endswith(("!", "?")))
 
 
 def _read(path: Path) -> str:

@@ -24,7 +24,7 @@ from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo, FolderInfo
 from pcbr.core.formats.manifest import Pin
 from pcbr.core.geometry import Span, whole_number
-from pcbr.core.schemes.choice import check_scheme_name
+from pcbr.core.schemes.choice import parse_scheme_name
 from pcbr.core.schemes.keys import check_key_servers
 
 
@@ -65,7 +65,7 @@ class Client:
     ) -> None:
         if isinstance(servers, str | Server):
             raise UsageError("give the servers as a list, like ['host-a:7001', 'host-b:7001']")
-        check_scheme_name(scheme)
+        scheme = parse_scheme_name(scheme)
         if not (isinstance(timeout, int | float) and 0 < timeout < inf):
             raise UsageError("the timeout must be a positive number of seconds")
         self._scheme, self._window, self._meter = scheme, parse_window(window), Meter()

@@ -19,22 +19,16 @@ from fsspec.implementations.local import make_path_posix, trailing_sep
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem, make_instance
 from fsspec.utils import isfilelike
 
-from pcbr.client import Client, FileInfo, FolderInfo, PcbrError, Server, UsageError, Windows
+from pcbr.client import Client, FileInfo, FolderInfo, PcbrError, UsageError, Windows
 from pcbr.client.combiner import Combiner
+from pcbr.client.filesystem_options import (
+    CachedBySettings,
+    Settings,
+    defaults_of_files,
+    refusing_ignored_options,
+)
 from pcbr.core.errors import NotAFileError
 from pcbr.core.formats.manifest import file_tag
-
-_OF_FILES = {
-    "cache_type",
-    "cache_options",
-    "block_size",
-    "default_cache_type",
-    "default_block_size",
-}
-# What fsspec's callers pass to any filesystem. Other names are refused: a misspelt `dataset` would
-# drop a check in silence.
-_WITHOUT_EFFECT = {"use_listings_cache", "listings_expiry_time", "max_paths", "auto_mkdir"}
-_WITHOUT_EFFECT |= {"asynchronous", "loop", "batch_size", "default_fill_cache"}
 
 _Bounds = int | Iterable[int | None] | None
 _Range = tuple[str, slice]
@@ -68,41 +62,16 @@ def _entry(item: FileInfo | FolderInfo) -> dict[str, Any]:
     return {"name": item.name, "size": item.size, "type": "file"}
 
 
-class _Environment:
-    """fsspec reuses a filesystem whose options have the same `repr`, and these are options too."""
-
-    def __repr__(self) -> str:
-        return repr(sorted(item for item in os.environ.items() if item[0].startswith("PCBR_")))
-
-
-class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
-    """`pcbr://NAME` is a file of the dataset. The options are those of `Client` and its `open`."""
+@refusing_ignored_options
+class PcbrFileSystem(AbstractFileSystem, metaclass=CachedBySettings):  # type: ignore[misc]
+    """`pcbr://NAME` is a file of the dataset. The options are `Client`'s, and `config`."""
 
     protocol = "pcbr"
-    _environment, _extra_tokenize_attributes = _Environment(), ("_environment",)
 
-    def __init__(
-        self,
-        servers: Iterable[str | Server] | None = None,
-        *,
-        config: str | os.PathLike[str] | None = None,
-        scheme: str | None = None,
-        dataset: str | None = None,
-        insecure: bool | None = None,
-        timeout: float | None = None,
-        window: int | str | None = None,
-        **options: Any,
-    ) -> None:
+    def __init__(self, *, _settings: Settings, **options: Any) -> None:
         super().__init__(**options)
-        if unknown := options.keys() - _OF_FILES - _WITHOUT_EFFECT:
-            raise UsageError(f"pcbr:// has no option {min(unknown)!r}; see docs/files.md")
-        self._for_files = {
-            key.removeprefix("default_"): options[key] for key in _OF_FILES & {*options}
-        }
-        given = {"scheme": scheme, "dataset": dataset, "insecure": insecure, "timeout": timeout}
-        client = Client.from_config(
-            config, environment=True, servers=servers, window=window, **given
-        )
+        self._for_files = defaults_of_files(options)
+        client = Client(**_settings.arguments)
         self._view = _View(client, client.windows())
         self._combiner = Combiner[_Range, bytes | Exception]()
 
@@ -115,7 +84,9 @@ class PcbrFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return self._reduced(self._view)
 
     def _reduced(self, view: "_View") -> Any:
-        return make_instance, (type(self), (), view.client.__getstate__() | self._for_files)
+        """The client's settings are complete, so no config file or variable may add to them."""
+        options = view.client.__getstate__() | self._for_files
+        return make_instance, (type(self), (), options | {"config": None, "_environment": False})
 
     @property
     def _client(self) -> Client:

@@ -12,12 +12,17 @@ _MAX_BYTES = 4 << 20  # a bundle of all public roots is about 200 KiB
 _BLOCK = re.compile(rb"-----BEGIN ([A-Z ]+)-----.+?-----END \1-----", re.DOTALL)
 
 
-def _blocks(path: Path, kind: str) -> bytes:
+def read_pem(path: Path) -> bytes:
+    """The file as it is stored, unchecked."""
     try:
         with open(path, "rb") as file:
-            found = _BLOCK.finditer(file.read(_MAX_BYTES))
+            return file.read(_MAX_BYTES)
     except OSError as error:
         raise UsageError(f"cannot read {path} ({error.strerror}); check the path") from None
+
+
+def _blocks(path: Path, kind: str) -> bytes:
+    found = _BLOCK.finditer(read_pem(path))
     if not (wanted := [block[0] for block in found if block[1].endswith(kind.upper().encode())]):
         raise UsageError(f"{path} holds no {kind} in PEM form; convert it with openssl")
     return b"\n".join(wanted).replace(b"\r\n", b"\n") + b"\n"

@@ -73,7 +73,8 @@ def test_schemes_and_formats_know_nothing_of_each_other():
 @pytest.mark.parametrize("pattern", FRONT_ENDS)
 def test_front_ends_use_the_public_client_alone(pattern):
     for file, path in within("client", pattern):
-        own = path[0] == {"filesystem.py": "combiner"}.get(file.name, file.parent.name)
+        helpers = {"filesystem.py": ["combiner", "filesystem_options"]}
+        own = path[0] in helpers.get(file.name, [file.parent.name])
         entry = path == ["gateway", "server", "Gateway"] and file.name == "gateway.py"
         assert own or entry or (len(path) == 1 and path[0] in pcbr.client.__all__), file
 

@@ -13,10 +13,37 @@ from pcbr.disk.pem import read_certificates, read_first_certificate, read_identi
 
 StrPath = str | os.PathLike[str]
 
+FILE_FIELDS = "ca", "pin", "cert", "key"
+
+
+def absolute_path(setting: str, path: StrPath) -> StrPath:
+    """The file that `path` means at this moment, whatever the working directory becomes."""
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(f"{setting} must be the path of a file")
+    text = os.fsdecode(path)
+    check_not_blank(setting, text)
+    if "\0" in text:
+        raise UsageError(f"{setting} holds a zero byte; remove it")
+    try:
+        absolute = Path(os.path.expanduser(text)).absolute()
+    except OSError:
+        raise UsageError(f"the working directory is gone; give {setting} as a full path") from None
+    if isinstance(path, str):
+        return str(absolute)
+    return absolute
+
+
+def check_not_blank(setting: str, value: object) -> None:
+    """Blank text is what an unset variable leaves, so it must not pass for "no check"."""
+    if isinstance(value, str) and not value.strip():
+        raise UsageError(f"{setting} is empty; give it a value, or leave it out")
+
 
 @dataclass(frozen=True)
 class Server:
     """Any argument but the address turns TLS on. Files are PEM.
+
+    Paths are made absolute at once, so a later `chdir` or another process trusts the same files.
 
     Args:
         address: `HOST:PORT`.
@@ -36,6 +63,14 @@ class Server:
     name: str | None = None
     cert: StrPath | None = None
     key: StrPath | None = None
+
+    def __post_init__(self) -> None:
+        check_not_blank(f"tls for {self.address}", self.tls)
+        check_not_blank(f"name for {self.address}", self.name)
+        for field in FILE_FIELDS:
+            path = getattr(self, field)
+            if path is not None:
+                object.__setattr__(self, field, absolute_path(f"{field} for {self.address}", path))
 
 
 class Trust(NamedTuple):

@@ -26,6 +26,13 @@ def check_scheme_name(name: str) -> None:
         raise UsageError(f"there is no scheme {name!r}; use one of {', '.join(SCHEME_NAMES)}")
 
 
+def parse_scheme_name(text: str) -> str:
+    """The name as a person may type it: in any case, and with spaces around it."""
+    name = str(text).strip().lower()
+    check_scheme_name(name)
+    return name
+
+
 def choose_scheme(name: str, servers: int, geometry: Geometry, block_length: int) -> Scheme:
     """`auto` is whichever of `capacity` and `compact` moves fewer bytes, up and down."""
     check_scheme_name(name)

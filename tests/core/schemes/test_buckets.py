@@ -60,6 +60,20 @@ def test_right_messages(kind, servers):
     assert check.passes(placement.rows, digests_of(data, messages))
 
 
+@pytest.mark.parametrize("starts", [[7] * 20, [0] * 20, range(20), range(0, 100, 5)], ids=str)
+def test_the_matching_is_as_large_for_repeats_as_for_distinct_blocks(monkeypatch, starts):
+    """Or its time, and the chance that seeds are drawn again, would follow the set."""
+    matched = []
+
+    def counting(seed, buckets, messages):
+        matched.append(len(set(messages)))
+        return bucket_of(seed, buckets, messages)
+
+    monkeypatch.setattr(module, "bucket_of", counting)
+    Bucketed(Compact(2, 200, 1, 3), 20).place(list(starts), seeded())
+    assert set(matched) == {60}
+
+
 def test_seeds_without_a_matching_are_drawn_again(monkeypatch):
     monkeypatch.setattr(module, "bucket_count", lambda wanted: 2)
     randomness, seeds = seeded(), [s for s in range(999) if not bucket_of(s, 2, np.arange(5)).any()]

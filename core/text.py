@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass
 from fractions import Fraction
 
+from pcbr.core import unicode14
 from pcbr.core.errors import UsageError
 
 _SIZE = re.compile(
@@ -58,10 +59,13 @@ def format_size(size: float) -> str:
 
 
 def printable(text: str) -> str:
-    """Spell out whatever a terminal or a log would act on, or could not encode."""
-    if text.isprintable():
+    """Spell out whatever a terminal or a log would act on, or could not encode.
+
+    The result is the same on every Python, because long ids depend on it.
+    """
+    if unicode14.is_printable(text):
         return text
-    return "".join(char if char.isprintable() else _escape(char) for char in text)
+    return unicode14.replace_unprintable(text, _escape)
 
 
 def _escape(char: str) -> str:

@@ -1,11 +1,11 @@
 """What a typed name stands for: a file, a folder, or else the only file that is spelt the same."""
 
 import re
-import unicodedata
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Final, Literal
 
+from pcbr.core import unicode14
 from pcbr.core.formats.index import Entry, Index, name_to_bytes, name_to_text
 from pcbr.core.text import printable
 
@@ -23,7 +23,7 @@ class Kind(IntEnum):
 
 
 def _normalised(form: Literal["NFC", "NFD"]) -> Callable[[bytes], bytes]:
-    return lambda name: name_to_bytes(unicodedata.normalize(form, name_to_text(name)))
+    return lambda name: name_to_bytes(unicode14.normalize(form, name_to_text(name)))
 
 
 _SPELL: dict[Kind, Callable[[bytes], bytes]] = {
@@ -64,11 +64,28 @@ def resolve(typed: bytes, find: Callable[[bytes, Kind], Match]) -> Match:
 def respelt(index: Index) -> dict[Kind, dict[bytes, int]]:
     """For each spelling, from each name that it has changed to the number of a file, or SEVERAL."""
     tables: dict[Kind, dict[bytes, int]] = {kind: {} for kind in _SPELL}
-    for number, name in enumerate([] if _is_plain(b"".join(index.names)) else index.names):
-        for kind, table in () if _is_plain(name) else tables.items():
-            if (spelt := _SPELL[kind](name)) != name:
-                table[spelt] = SEVERAL if spelt in table or index.find(spelt) else number
+    if _is_plain(b"".join(index.names)):
+        return tables
+    for number, name in enumerate(index.names):
+        if _is_plain(name):
+            continue
+        for kind, spelt in _other_spellings(name):
+            table = tables[kind]
+            is_taken = spelt in table or index.find(spelt)
+            table[spelt] = SEVERAL if is_taken else number
     return tables
+
+
+def _other_spellings(name: bytes) -> list[tuple[Kind, bytes]]:
+    """The spellings that differ from the name. Most names are printable, and take a short cut."""
+    text = name_to_text(name)
+    composed = unicode14.compose_if_printable(text)
+    if composed == text:
+        return []
+    if composed is not None:
+        return [(Kind.COMPOSED, name_to_bytes(composed))]
+    spellings = [(kind, spell(name)) for kind, spell in _SPELL.items()]
+    return [(kind, spelt) for kind, spelt in spellings if spelt != name]
 
 
 def in_index(index: Index) -> Callable[[bytes, Kind], Match]:

@@ -251,7 +251,9 @@ def test_the_worker_makes_the_same_calls_for_what_is_absent_or_past_the_end(tab,
         tab.relays[0].asked.clear()
         tab.fetch(name, "0-1048575")
         seen.append(blocks(tab.relays[0]))
-    assert len(seen[-1]) == 1 and seen[-1] == seen[-2]
+    windows_in_the_range = 1 if window == "adaptive" else 1048576 // window
+    assert len(seen[-1]) == windows_in_the_range
+    assert seen[-1] == seen[-2]
 
 
 def test_a_request_that_passes_the_worker_by_tells_the_host_no_name(tab):

@@ -7,7 +7,6 @@ import { transport } from "./net/transport.js";
 import { type ConnectOptions, checkKeys, checkOptions, type Server } from "./options.js";
 import { type Block, checkBlock, coveringBlock, trim } from "./schemes/blocks.js";
 import { MAX_WANTED } from "./schemes/buckets.js";
-import { sizePower } from "./summary.js";
 import { Version } from "./version.js";
 
 export interface DatasetInfo {
@@ -44,7 +43,11 @@ export class Client {
     const settings = checkOptions(options);
     const team = new Team(transport.connectors(servers, settings), settings.timeoutMs);
     try {
-      return new Client(team, await Version.agree(team, settings));
+      const client = new Client(team, await Version.agree(team, settings));
+      // A short pin hides whether names are used, so no query may wait for the index or its parsing.
+      const hasShortPin = settings.dataset !== undefined && settings.summarySha256 === undefined;
+      if (hasShortPin) await client.#names.index();
+      return client;
     } catch (error) {
       team.close();
       throw error;
@@ -82,8 +85,7 @@ export class Client {
 
   /** The file of that name, or undefined. Servers learn only that a name was looked up. */
   async stat(name: string): Promise<FileInfo | undefined> {
-    const found = await this.#names.find(name);
-    return found instanceof Error ? undefined : found;
+    return this.#names.stat(name);
   }
 
   /**
@@ -92,22 +94,22 @@ export class Client {
    */
   async readFile(name: string, options: { sizeClass?: boolean } = {}): Promise<Uint8Array> {
     checkKeys("the options", options, ["sizeClass"]);
-    const { largestFile, filesByPower } = await this.#names.sizes();
-    const found = await this.#names.find(name);
-    const drawn = await this.#names.drawnPower(name, filesByPower);
-    const missing = found instanceof UsageError;
-    const file = missing ? { name, offset: 0, size: 0 } : found;
-    const ofItsClass = Math.min(largestFile, 2 ** (missing ? drawn : sizePower(file.size)));
-    const data = await this.#part(file, 0, options.sizeClass ? ofItsClass : largestFile);
-    if (missing) throw found;
-    return data;
+    const { sizeClass = false } = options;
+    if (typeof sizeClass !== "boolean") throw new UsageError("sizeClass must be true or false");
+    const { largestFile } = await this.#names.sizes();
+    return this.#names.read(name, async (file, power) => {
+      const disguise = sizeClass ? Math.min(largestFile, 2 ** power) : largestFile;
+      const [data] = await this.#parts(file, [0], disguise);
+      return data!;
+    });
   }
 
   /** A cache of windows, whose `stream` reads ranges of files. Servers learn how many are fetched. */
   async windows(window?: WindowSetting): Promise<Windows> {
     const { largestFile } = await this.#names.sizes();
     const sizes = windowSizes(window, this.info, largestFile);
-    return new Windows((...part) => this.#part(...part), sizes, window === "adaptive", largestFile);
+    const fetch = this.#parts.bind(this);
+    return new Windows(fetch, this.#names, sizes, window === "adaptive", largestFile);
   }
 
   /** Drops the connections. Calls in progress, and later ones, fail with `UsageError`. */
@@ -115,12 +117,22 @@ export class Client {
     this.#team.close();
   }
 
-  /** The same retrieval, and as much copying, however little of it lies in the file. */
-  async #part(file: FileInfo, start: number, size: number): Promise<Uint8Array> {
-    const data = await this.read(file.offset + Math.min(start, file.size), size);
-    const own = Math.min(data.length, Math.max(0, file.size - start));
-    data.slice(own);
-    return data.slice(0, own);
+  /**
+   * `size` bytes of a file from each start, in one batch. It is the same retrieval, and as much
+   * copying, however little of it lies in the file.
+   */
+  async #parts(file: FileInfo, starts: readonly number[], size: number): Promise<Uint8Array[]> {
+    const { manifest } = this.#version;
+    const offsets = starts.map((start) => file.offset + Math.min(start, file.size));
+    const blocks = offsets.map((offset) => coveringBlock(manifest, offset, size));
+    for (const block of blocks) checkBlock(manifest, block);
+    const fetched = await this.#version.fetch(blocks);
+    return fetched.map((block, n) => {
+      const data = trim(manifest, blocks[n]!, block, offsets[n]!, size);
+      const own = Math.min(data.length, Math.max(0, file.size - starts[n]!));
+      data.slice(own);
+      return data.slice(0, own);
+    });
   }
 
   async #fetch(blocks: readonly Block[], range: (n: number) => [number, number]) {

@@ -35,6 +35,9 @@ export class VerificationError extends PcbrError {
   override name = "VerificationError";
 }
 
+/** A server has refused a call because it has dropped the dataset. */
+export class WithdrawnError extends DatasetError {}
+
 /** A server that may answer if it is asked again later. */
 export class BusyError extends ServerError {}
 

@@ -34,8 +34,10 @@ export interface ConnectOptions {
 // Timers fire at once when given more.
 export const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 
+export const CONNECT_KEYS = ["dataset", "scheme", "insecure", "timeoutMs"] as const;
+
 export function checkOptions(options: ConnectOptions) {
-  checkKeys("the options", options, ["dataset", "scheme", "insecure", "timeoutMs"]);
+  checkKeys("the options", options, CONNECT_KEYS);
   const { dataset, scheme = "auto", insecure = false, timeoutMs = 60_000 } = options;
   if (dataset !== undefined && !(typeof dataset === "string" && DATASET_ID.test(dataset))) {
     throw new UsageError("dataset must be 64 hexadecimal digits, or a long id");
@@ -62,11 +64,13 @@ const DATASET_ID = /^[0-9a-f]{64}(-[0-9a-f]{64})?$/i;
 
 /** A misspelt `pin` or `dataset` would otherwise drop a protection in silence. */
 export function checkKeys(what: string, value: unknown, known: readonly string[]): void {
-  if (typeof value !== "object" || value === null) {
-    throw new UsageError(`${what} must be an object`);
+  // A promise, a Map or a URL's parameters have no keys, and would pass for no options at all.
+  if (Object.prototype.toString.call(value) !== "[object Object]") {
+    throw new UsageError(`${what} must be an object, with keys among ${known.join(", ")}`);
   }
-  const unknown = Object.keys(value).find((key) => !known.includes(key));
-  if (unknown !== undefined) {
-    throw new UsageError(`unknown key "${unknown}" in ${what}: use ${known.join(", ")}`);
+  for (const key in value as object) {
+    if (!known.includes(key)) {
+      throw new UsageError(`unknown key "${key}" in ${what}: use ${known.join(", ")}`);
+    }
   }
 }

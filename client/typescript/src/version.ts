@@ -1,7 +1,7 @@
 // Retrievals from one version of a dataset. Every choice here follows from public values alone.
 import { create, toBinary } from "@bufbuild/protobuf";
 import { equal, hex, sha256, unhex } from "./bytes.js";
-import { DatasetError, ServerError, VerificationError } from "./errors.js";
+import { DatasetError, ServerError, VerificationError, WithdrawnError } from "./errors.js";
 import { QuerySchema, RetrieveRequestSchema } from "./gen/pcbr/v1/pcbr_pb.js";
 import type { Manifest, TableName } from "./manifest.js";
 import { chooseDataset, type Description } from "./net/agreement.js";
@@ -43,7 +43,10 @@ export class Version {
       const hashes = await Promise.all(given.map(async (stored) => hex(await sha256(stored))));
       reported = given.filter((_, n) => hashes[n] === summarySha256);
       if (given.length && !reported.length) {
-        throw new DatasetError("the servers have a summary that does not match the long id");
+        const held = [...new Set(hashes)].map((hash) => `${manifest.id}-${hash}`).join(", ");
+        throw new DatasetError(
+          `the servers have a summary that does not match the long id: they hold ${held}`,
+        );
       }
     } else if (dataset) reported = [];
     const [first] = reported;
@@ -63,12 +66,12 @@ export class Version {
   }
 
   table(name: TableName): Promise<Uint8Array> {
-    this.#tables[name] ??= this.#team
-      .run(({ replicas }, signal) => replicas[0]!.table(this.manifest, name, signal))
-      .catch((error) => {
-        delete this.#tables[name];
-        throw error;
-      });
+    this.#tables[name] ??= this.#run(({ replicas }, signal) =>
+      replicas[0]!.table(this.manifest, name, signal),
+    ).catch((error) => {
+      delete this.#tables[name];
+      throw error;
+    });
     return this.#tables[name];
   }
 
@@ -82,7 +85,7 @@ export class Version {
     const proved = this.summary && (await this.#paged("digests", this.summary.data, blocks));
     if (proved) return proved;
     const tree = { levels: [this.manifest], top: await this.table("digests") };
-    return this.#team.run((compared, signal) => this.#exchange(compared, signal, tree, blocks));
+    return this.#run((compared, signal) => this.#exchange(compared, signal, tree, blocks));
   }
 
   /** Verified pages of names, or undefined if the index is the better way. */
@@ -91,9 +94,23 @@ export class Version {
     return this.summary && this.#paged("index", this.summary.names, blocks);
   }
 
+  /** `Team.run`. If a server has dropped the dataset, the error says what the servers hold now. */
+  async #run<Result>(work: (compared: Compared, signal: AbortSignal) => Promise<Result>) {
+    try {
+      return await this.#team.run(work);
+    } catch (error) {
+      if (!(error instanceof WithdrawnError)) throw error;
+      const latest = await this.#team
+        .run(async ({ descriptions }) => descriptions)
+        .catch(() => undefined);
+      if (latest) chooseDataset(latest, this.manifest.id);
+      throw error;
+    }
+  }
+
   async #paged(table: TableName, tree: Tree, blocks: readonly Block[]) {
     if (this.isWhole(table)) return undefined;
-    return this.#team.run(async (compared, signal) => {
+    return this.#run(async (compared, signal) => {
       const { descriptions } = compared;
       const has = ({ summaries }: Description) =>
         equal(this.summary!.stored, summaries.get(this.manifest.id) ?? new Uint8Array());

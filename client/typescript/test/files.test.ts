@@ -135,7 +135,8 @@ test("windows have one length, or climb by a run's length, even past the end", a
   const file = (await client.stat("big"))!;
   const lengths = () =>
     sent()
-      .map(([query]) => (query!.matrix.value as pb.Selection).blockLength)
+      .flat()
+      .map((query) => (query.matrix.value as pb.Selection).blockLength)
       .sort((x, y) => x - y);
   for (const [window, start, length, blocks] of [
     [160, 170, 300, [11, 11]],

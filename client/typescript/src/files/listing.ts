@@ -1,6 +1,7 @@
 // The whole index, and the spellings under which a name is found.
-import { compare, hex, utf8, viewOf } from "../bytes.js";
+import { compare, hex, unhex, utf8, viewOf } from "../bytes.js";
 import { DatasetError } from "../errors.js";
+import { normalize, replaceUnprintable } from "./unicode14.js";
 
 /** A file's bytes are `size` bytes of the data from `offset`. */
 export interface FileInfo {
@@ -28,7 +29,7 @@ function decoded(bytes: Uint8Array): string | undefined {
 
 /** As `pcbr ls` shows it. */
 export const printed = (name: string): string =>
-  name.replace(/(?! )[\p{C}\p{Z}]/gu, (character) => escaped(utf8(character)));
+  replaceUnprintable(name, (character) => escaped(utf8(character)));
 
 /** A string cannot hold bytes that are not UTF-8, so such a name is known by its printed form. */
 function nameOf(bytes: Uint8Array): string {
@@ -85,14 +86,23 @@ export function inIndex(files: readonly FileInfo[]): Finder {
 }
 
 const spellings = (name: string): [number, string][] => [
-  [Kind.composed, name.normalize("NFC")],
+  [Kind.composed, normalize("NFC", name)],
   [Kind.printed, printed(name)],
 ];
 
 export const relative = (typed: string): string => typed.replace(/^(\.\/)?\/?/, "");
 
+/** Undoes `printed`, but for bytes that are not UTF-8. */
+function unescaped(name: string): string {
+  return name.replace(/(\\x[0-9a-f]{2})+/g, (run) => {
+    const text = nameOf(unhex(run.replaceAll("\\x", "")));
+    return printed(text) === run ? text : run;
+  });
+}
+
 /** The same for all spellings that would find one file. */
-export const canonical = (typed: string): string => printed(relative(typed).normalize("NFC"));
+export const canonical = (typed: string): string =>
+  printed(normalize("NFC", unescaped(relative(typed))));
 
 /** The names to look up: always three, equal or not. */
 export function candidates(typed: string): string[] {

@@ -1,23 +1,22 @@
 // Ranges of files, fetched in windows. docs/files.md has the rules, which are the Python client's.
 import { UsageError } from "../errors.js";
 import { checkIntegers } from "../schemes/blocks.js";
-import type { FileInfo } from "./listing.js";
+import { canonical, type FileInfo } from "./listing.js";
+import type { Names, Reading } from "./names.js";
+import { endOf, type Fetch, type Span, WindowCache } from "./window-cache.js";
 
 export type WindowSetting = number | "adaptive" | undefined;
-type Fetch = (file: FileInfo, start: number, size: number) => Promise<Uint8Array>;
 
-interface Window {
-  file: FileInfo;
+/** A part of a file as the reader asked for it, whatever the file's size. */
+export interface Range {
   start: number;
-  size: number;
-  data: Promise<Uint8Array>;
+  /** Without one, the range goes to the file's end. */
+  length?: number | undefined;
+  /** Whether `start` was counted back from the file's end, and so depends on its size. */
+  fromEnd?: boolean;
 }
 
-const sameFile = (a: FileInfo, b: FileInfo) => a.name === b.name && a.offset === b.offset;
-
 const TOP_BYTES = 4 * 2 ** 20;
-const CACHE_BYTES = 64 * 2 ** 20;
-const CACHE_WINDOWS = 1024;
 
 /** The lengths that windows can have: one, or a ladder. */
 export function windowSizes(
@@ -38,93 +37,130 @@ export function windowSizes(
 }
 
 export class Windows {
-  readonly #fetch: Fetch;
+  readonly #cache: WindowCache;
+  readonly #names: Names;
   readonly #sizes: readonly number[];
   readonly #adaptive: boolean;
   readonly #largestFile: number;
-  /** The latest used come last. */
-  #held: Window[] = [];
 
-  constructor(fetch: Fetch, sizes: readonly number[], adaptive: boolean, largestFile: number) {
-    this.#fetch = fetch;
+  constructor(
+    fetch: Fetch,
+    names: Names,
+    sizes: readonly number[],
+    adaptive: boolean,
+    largestFile: number,
+  ) {
+    this.#cache = new WindowCache(fetch);
+    this.#names = names;
     this.#sizes = sizes;
     this.#adaptive = adaptive;
     this.#largestFile = largestFile;
   }
 
   /**
-   * The bytes from `start`, a window at a time, and only as they are asked for. `length` is as the
-   * reader gave it, whatever the file's size. From past the end it fetches what the largest file
-   * would need, and yields nothing. An empty file passes for a small one.
+   * The bytes from `start`, in pieces, and only as they are asked for. With a `length` it fetches
+   * the windows that the largest file would need, whatever this one's size. Give a name, or what
+   * `stat` found. A name that is no file costs what an empty file does, and then fails.
    */
-  async *stream(file: FileInfo, start: number, length?: number): AsyncGenerator<Uint8Array> {
-    if (typeof file?.size !== "number") throw new UsageError("give a file that stat has found");
+  async *stream(
+    file: FileInfo | string,
+    start: number,
+    length?: number,
+  ): AsyncGenerator<Uint8Array> {
     checkIntegers({ start, length: length ?? 0 });
-    const stop = Math.min(start + (length ?? file.size), file.size);
-    const last =
-      start < file.size || !start ? stop : Math.min(start + (length ?? 0), this.#largestFile);
-    let { window, running } = this.#first(file, start, length ?? 1);
+    const begin = (found: FileInfo) => this.begin(found, { start, length });
+    if (typeof file === "string") yield* await this.read(file, begin);
+    else if (typeof file?.size === "number") yield* await begin(file);
+    else throw new UsageError("give a file's name, or a file that stat has found");
+  }
+
+  /** @internal `Names.read`, for a front end that needs the file's size to choose its range. */
+  read<Result>(name: string, reading: Reading<Result>): Promise<Result> {
+    return this.#names.read(name, reading);
+  }
+
+  /**
+   * @internal The pieces of a range, once the first is at hand. A range that finds no bytes has by
+   * then fetched all of its windows.
+   */
+  async begin(file: FileInfo, range: Range): Promise<AsyncGenerator<Uint8Array>> {
+    const pieces = this.#pieces(file, range);
+    const first = await pieces.next();
+    async function* all() {
+      if (!first.done) yield first.value;
+      yield* pieces;
+    }
+    return all();
+  }
+
+  /**
+   * The last piece waits for the windows that lie past the file's end. Otherwise a reader that has
+   * all its bytes could stop early, or miss a lie, and either would show where the file ends.
+   */
+  async *#pieces(file: FileInfo, range: Range): AsyncGenerator<Uint8Array> {
+    const stop = Math.min(range.start + (range.length ?? file.size), file.size);
+    let lastPiece: Uint8Array | undefined;
+    for await (const { start, data } of this.#windows(file, range)) {
+      const wanted = data.subarray(Math.max(0, range.start - start), Math.max(0, stop - start));
+      if (!wanted.length) continue;
+      const piece = wanted.slice(); // the reader may change it, and the cache keeps ours
+      if (start + data.length < stop) yield piece;
+      else lastPiece = piece;
+    }
+    if (lastPiece) yield lastPiece;
+  }
+
+  /** The windows that a range touches, at least one, in order and verified. */
+  async *#windows(file: FileInfo, range: Range) {
+    // One file has one key however its name was spelt, and so has one absent name.
+    const key = `${file.offset} ${file.size} ${canonical(file.name)}`;
+    const hasLength = range.length !== undefined;
+    const reach = hasLength ? Math.min(range.start + range.length!, this.#largestFile) : file.size;
+    const first = this.#first(key, range);
+    let running = first.running;
+    let batch = [first.span];
+    // So a range no longer than a window is one batch, wherever it lies. Without a length, a second
+    // window in the batch would show that the file has one.
+    if (hasLength && endOf(first.span) < reach) batch.push(this.#after(first.span));
     for (;;) {
-      const end = window.start + window.size;
-      const next = () => this.#claim(file, end, this.#above(window.size));
-      if (running) next();
-      const data = await window.data;
-      const piece = data.subarray(
-        Math.max(0, start - window.start),
-        Math.max(0, stop - window.start),
-      );
-      if (piece.length) yield piece.slice(); // the reader may change it, and the cache keeps ours
-      if (end >= last) return;
-      [window, running] = [next(), this.#adaptive];
+      const claimed = this.#cache.claim(key, file, batch);
+      const next = this.#after(batch.at(-1)!);
+      if (running) this.#cache.claim(key, file, [next]);
+      const fetched = await Promise.all(claimed);
+      for (const [n, { start }] of batch.entries()) yield { start, data: fetched[n]! };
+      if (next.start >= reach) return;
+      batch = [next];
+      running = this.#adaptive;
     }
   }
 
-  #first(file: FileInfo, position: number, length: number) {
-    const [least] = this.#sizes as [number];
+  /** The window in which a range begins, and whether the reader has run on into it. */
+  #first(key: string, { start, length = 1, fromEnd }: Range): { span: Span; running: boolean } {
+    const least = this.#sizes[0]!;
     if (!this.#adaptive) {
+      let first = start - (start % least);
+      // On the grid, the number of windows would show the file's size.
+      if (fromEnd) first = start;
       // Where one window holds any file, the largest one's end alone would lie in a second.
-      const start = least < this.#largestFile ? position - (position % least) : 0;
-      return { window: this.#claim(file, start, least), running: false };
+      if (least >= this.#largestFile) first = 0;
+      return { span: { start: first, size: least }, running: false };
     }
-    const holding = (at: number) =>
-      this.#held
-        .filter(
-          (each) => sameFile(each.file, file) && each.start <= at && at < each.start + each.size,
-        )
-        .sort((one, other) => other.size - one.size)[0];
-    const own = holding(position);
+    const own = this.#cache.holding(key, start);
     if (own) {
-      const before = position < own.start + least ? holding(own.start - 1) : undefined;
-      const running = before !== undefined && before.start + before.size === own.start;
-      return { window: this.#claim(file, own.start, own.size), running };
+      const justIn = start < own.start + least; // players skip a little as they go
+      const before = this.#cache.holding(key, own.start - 1);
+      return { span: own, running: justIn && before !== undefined && endOf(before) === own.start };
     }
-    const before = holding(position - 1);
-    const size = before ? this.#above(before.size) : this.#above(length - 1);
-    return { window: this.#claim(file, position, size), running: before !== undefined };
+    const before = this.#cache.holding(key, start - 1);
+    const size = this.#above(before?.size ?? length - 1);
+    return { span: { start, size }, running: before !== undefined };
+  }
+
+  #after(span: Span): Span {
+    return { start: endOf(span), size: this.#above(span.size) };
   }
 
   #above(size: number): number {
     return this.#sizes.find((each) => each > size) ?? this.#sizes.at(-1)!;
-  }
-
-  /** Whoever wants the same window shares its retrieval. */
-  #claim(file: FileInfo, start: number, size: number): Window {
-    const same = (each: Window) =>
-      sameFile(each.file, file) && each.start === start && each.size === size;
-    const window = this.#held.find(same) ?? {
-      file,
-      start,
-      size,
-      data: this.#fetch(file, start, size),
-    };
-    const without = () => this.#held.filter((each) => each !== window);
-    window.data.catch(() => {
-      this.#held = without();
-    });
-    this.#held = [...without(), window];
-    let bytes = this.#held.reduce((sum, each) => sum + each.size, 0);
-    while (this.#held.length > (bytes > CACHE_BYTES ? 2 : CACHE_WINDOWS))
-      bytes -= this.#held.shift()!.size;
-    return window;
   }
 }

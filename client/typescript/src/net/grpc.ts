@@ -1,5 +1,5 @@
 // The frames and statuses that gRPC and Connect have in common, with no I/O.
-import { BusyError, DatasetError, type PcbrError, ServerError } from "../errors.js";
+import { BusyError, type PcbrError, ServerError, WithdrawnError } from "../errors.js";
 
 const HEADER_BYTES = 5;
 // gRPC's usual limit. An honest response has about 1 MiB.
@@ -75,7 +75,7 @@ export class Frames {
 export function explainStatus(server: string, code: string, message: string): PcbrError {
   const name = STATUSES[Number(code)] ?? code;
   if (name === "NOT_FOUND") {
-    return new DatasetError(`${server} no longer serves the dataset: connect anew`);
+    return new WithdrawnError(`${server} no longer serves the dataset: connect anew`);
   }
   // Only ASCII is shown, so there is no need to put UTF-8 together.
   const details = message.replace(/%([0-9a-f]{2})/gi, (_, hex) =>

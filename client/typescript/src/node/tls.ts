@@ -17,6 +17,12 @@ export function tlsSettings(server: ServerOptions, host: string) {
   if ((server.cert === undefined) !== (server.key === undefined)) {
     throw new UsageError(`${address}: give cert and key together`);
   }
+  for (const key of ["ca", "pin", "cert", "key"] as const) {
+    const pem = server[key];
+    // Node takes an empty value for none, and would then trust the public authorities.
+    const isEmpty = pem === null || pem?.length === 0;
+    if (isEmpty) throw new UsageError(`${address}: ${key} is empty; give its PEM, or leave it out`);
+  }
   if (typeof name !== "string" || !name) throw new UsageError(`${address}: name must be a name`);
   const { context, pinned } = load(server);
   const identify = (_: string, peer: PeerCertificate) => {

@@ -1,4 +1,6 @@
 // Ranges and content types, as far as browsers use them.
+import type { Range } from "../files/windows.js";
+
 const TYPES = new Map(
   Object.entries({
     "audio/flac": "flac",
@@ -27,10 +29,11 @@ export const contentType = (name: string): string =>
   TYPES.get(/\.([^./]+)$/.exec(name)?.[1]?.toLowerCase() ?? "") ?? "application/octet-stream";
 
 /** One range, with its length as it was asked for. Anything else means the whole file. */
-export function requestedRange(header: string | null, size: number) {
+export function requestedRange(header: string | null, size: number): Range | undefined {
   const [, first, last] = /^bytes=(\d{0,15})-(\d{0,15})$/.exec(header ?? "") ?? [];
   if (!first && !last) return undefined;
-  if (!first) return { start: Math.max(0, size - Number(last)), length: Number(last) };
+  if (!first)
+    return { start: Math.max(0, size - Number(last)), length: Number(last), fromEnd: true };
   const length = last ? Number(last) + 1 - Number(first) : undefined;
   return length !== undefined && length < 1 ? undefined : { start: Number(first), length };
 }

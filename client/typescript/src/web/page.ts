@@ -11,12 +11,13 @@ interface Container {
   controller: Worker | null;
   register(
     url: string,
-    options: { type: string },
+    options: { type: string; updateViaCache: string },
   ): Promise<{
     scope: string;
     installing: Worker | null;
     waiting: Worker | null;
     active: Worker | null;
+    update(): Promise<unknown>;
   }>;
 }
 
@@ -26,17 +27,30 @@ const PATIENCE_MS = 30_000;
  * Registers a worker whose script calls `answerPrivately`, and gives what makes a file's URL.
  * Until the worker controls the page there is no URL, since its request would go to the page's host.
  */
-export async function privateUrls(workerUrl: string | URL): Promise<(name: string) => string> {
+export async function privateUrls(
+  workerUrl: string | URL,
+  ...options: undefined[]
+): Promise<(name: string) => string> {
+  if (options.some((given) => given !== undefined)) {
+    throw new UsageError(
+      "privateUrls takes no options: give them to answerPrivately in the worker",
+    );
+  }
   const { navigator, location } = globalThis as unknown as {
     navigator: { serviceWorker?: Container };
     location: { href: string };
   };
   const container = navigator.serviceWorker;
   if (!container) throw new UsageError("this page has no service workers: serve it over HTTPS");
-  const registration = await container.register(`${workerUrl}`, { type: "module" });
+  const registration = await container.register(`${workerUrl}`, {
+    type: "module",
+    updateViaCache: "none",
+  });
   if (!location.href.startsWith(registration.scope)) {
     throw new UsageError("the worker cannot control this page: put its script beside or above it");
   }
+  // Or an earlier visit's worker would answer, without a pin that its script has gained since.
+  if (registration.active) await registration.update();
   let prefix: string | undefined;
   let greeted: Worker | undefined;
   const controlled = () => prefix && greeted && container.controller === greeted;

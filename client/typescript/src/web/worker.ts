@@ -1,9 +1,10 @@
 // A service worker that answers requests for a dataset's files by private retrieval. A file's name
 // is in its URL's fragment, which no browser sends to a host.
 import { Client } from "../client.js";
-import { canonical, type FileInfo } from "../files/listing.js";
+import { NoSuchFileError } from "../errors.js";
+import type { FileInfo } from "../files/listing.js";
 import type { WindowSetting, Windows } from "../files/windows.js";
-import type { ConnectOptions, Server } from "../options.js";
+import { CONNECT_KEYS, type ConnectOptions, checkKeys, type Server } from "../options.js";
 import { contentType, requestedRange } from "./http.js";
 
 export interface WorkerOptions extends ConnectOptions {
@@ -44,15 +45,13 @@ const INERT = ["", "audio", "font", "image", "track", "video"];
 export function answerPrivately(servers: readonly Server[], options: WorkerOptions = {}): void {
   const scope = globalThis as unknown as Scope;
   const prefix = new URL("pcbr-files/", scope.registration.scope).href;
-  const { window, ...rest } = options;
-  let connecting: Promise<[Client, Windows]> | undefined;
+  let connecting: Promise<Connected> | undefined;
+  // Bad options fail each request. If they failed the script, the browser would keep its last worker.
   const connect = () => {
-    connecting ??= Client.connect(servers, rest)
-      .then(async (client): Promise<[Client, Windows]> => [client, await client.windows(window)])
-      .catch((error) => {
-        connecting = undefined;
-        throw error;
-      });
+    connecting ??= connectWith(servers, options).catch((error) => {
+      connecting = undefined;
+      throw error;
+    });
     return connecting;
   };
   scope.addEventListener("install", () => scope.skipWaiting());
@@ -64,9 +63,32 @@ export function answerPrivately(servers: readonly Server[], options: WorkerOptio
     const { request } = event;
     if (!request.url.startsWith(prefix)) return;
     const path = /#([^#&?]*)/.exec(request.url)?.[1];
-    const failed = (error: Error) => refusal(error instanceof URIError ? 400 : 502, error.message);
-    event.respondWith(answer(request, path, connect).catch(failed));
+    event.respondWith(answer(request, path, connect).catch(failure));
   });
+}
+
+interface Connected {
+  datasetId: string;
+  windows: Windows;
+}
+
+async function connectWith(servers: readonly Server[], options: WorkerOptions): Promise<Connected> {
+  checkKeys("the options", options, [...CONNECT_KEYS, "window"]);
+  // By name, since a rest pattern would leave out what the options inherit.
+  const forClient = Object.fromEntries(CONNECT_KEYS.map((key) => [key, options[key]]));
+  const client = await Client.connect(servers, forClient);
+  try {
+    return { datasetId: client.info.id, windows: await client.windows(options.window) };
+  } catch (error) {
+    client.close();
+    throw error;
+  }
+}
+
+function failure(error: Error): Response {
+  if (error instanceof NoSuchFileError) return refusal(404, "the dataset has no such file");
+  if (error instanceof URIError) return refusal(400, error.message);
+  return refusal(502, error.message);
 }
 
 function refusal(status: number, text: string, more: Record<string, string> = {}): Response {
@@ -77,7 +99,7 @@ function refusal(status: number, text: string, more: Record<string, string> = {}
 async function answer(
   request: Request,
   path: string | undefined,
-  connect: () => Promise<[Client, Windows]>,
+  connect: () => Promise<Connected>,
 ) {
   if (request.mode === "navigate" || !INERT.includes(request.destination)) {
     return refusal(403, "a dataset's files are data, and cannot be opened or run");
@@ -85,19 +107,19 @@ async function answer(
   if (request.method !== "GET" && request.method !== "HEAD") return refusal(405, "use GET or HEAD");
   if (!path) return refusal(400, "the URL has lost its fragment, which holds the file's name");
   const name = decodeURIComponent(path);
-  const [client, windows] = await connect();
-  const found = await client.stat(name);
-  // An empty file stands in for what is none, or the servers could tell.
-  const file: FileInfo = found ?? { name: canonical(name), offset: 0, size: 0 };
-  const etag = `"${client.info.id}"`;
+  const connected = await connect();
+  return connected.windows.read(name, (file) => replyWithFile(request, file, connected));
+}
+
+async function replyWithFile(request: Request, file: FileInfo, { datasetId, windows }: Connected) {
+  const etag = `"${datasetId}"`;
   const current = (request.headers.get("if-range") ?? etag) === etag;
   const range = requestedRange(current ? request.headers.get("range") : null, file.size);
-  const { start, length } = range ?? { start: 0, length: undefined };
+  const wanted = range ?? { start: 0 };
+  const { start, length } = wanted;
   const stop = Math.min(start + (length ?? file.size), file.size);
-  const pieces = windows.stream(file, start, length);
-  // The first window comes before the status, so that a failure is a 502 and no broken body.
-  let first = request.method === "GET" ? await pieces.next() : undefined;
-  if (!found) return refusal(404, "the dataset has no such file");
+  // The first piece comes before the status, so that a failure is a 502 and no broken body.
+  const pieces = request.method === "GET" ? await windows.begin(file, wanted) : undefined;
   if (range && start >= stop) {
     return refusal(416, "the range is past the end", { "content-range": `bytes */${file.size}` });
   }
@@ -105,12 +127,16 @@ async function answer(
   headers.set("content-type", contentType(file.name));
   headers.set("content-length", `${stop - start}`);
   if (range) headers.set("content-range", `bytes ${start}-${stop - 1}/${file.size}`);
+  const body = pieces ? bodyOf(pieces) : null;
+  return new Response(body, { status: range ? 206 : 200, headers });
+}
+
+/** A body that fetches only as it is read. */
+function bodyOf(pieces: AsyncIterator<Uint8Array>): ReadableStream<Uint8Array> {
   const pull = async (controller: ReadableStreamDefaultController<Uint8Array>) => {
-    const { value, done } = first ?? (await pieces.next());
-    first = undefined;
+    const { value, done } = await pieces.next();
     if (done) controller.close();
     else controller.enqueue(value);
   };
-  const body = first ? new ReadableStream({ pull }, { highWaterMark: 0 }) : null;
-  return new Response(body, { status: range ? 206 : 200, headers });
+  return new ReadableStream({ pull }, { highWaterMark: 0 });
 }

@@ -91,6 +91,12 @@ const FRONT_ENDS: Record<string, FrontEnd> = {
   stat: { open: stat, part: [0, 0], batches: [] },
   readFile: { open: ofClient((client, name) => client.readFile(name)), part: [0], batches: [1] },
   "stream, to the end": { open: ofStream(1000, 0), part: [0], batches: [1], showsLength: true },
+  "stream, of an endless length": {
+    open: ofStream(1000, 0, 2 ** 40),
+    part: [0],
+    batches: [1],
+    showsLength: true,
+  },
   "stream, across windows": { open: ofStream(1000, 10, 1000), part: [10, 1010], batches: [2] },
   "stream, over a file's end": {
     open: ofStream(1000, 3500, 5000),

@@ -70,7 +70,7 @@ test("a pin that fails says what the servers hold", async (t) => {
   const held = current.id.slice(0, 12);
   await assert.rejects(connect(t, servers, { dataset: other.id }), {
     name: "DatasetError",
-    message: `${a} does not serve the dataset ${other.id}: ${a} holds ${held}; ${b} holds ${held}`,
+    message: `${a} does not serve the dataset ${other.id} (${a} has ${held}, ${b} has ${held})`,
   });
   const wrongLongId = `${current.id}-${other.id}`;
   await assert.rejects(
@@ -91,6 +91,6 @@ test("so does a read after a server has moved on", async (t) => {
   };
   await assert.rejects(
     client.read(0, 1),
-    new RegExp(`^DatasetError: .*${spy.address} holds ${other.id.slice(0, 12)};`),
+    new RegExp(`^DatasetError: .*${spy.address} has ${other.id.slice(0, 12)},`),
   );
 });

@@ -17,6 +17,7 @@ export interface Range {
 }
 
 const TOP_BYTES = 4 * 2 ** 20;
+const MAX_WINDOW_BYTES = 2 ** 26;
 
 /** The lengths that windows can have: one, or a ladder. */
 export function windowSizes(
@@ -32,7 +33,7 @@ export function windowSizes(
   }
   const share = Math.min(Math.max(Math.floor(dataBytes / 128), 2 ** 16), 2 ** 25);
   const size = window ?? Math.min(largestFile, Math.max(messageBytes, share));
-  if (Number.isInteger(size) && size >= 1 && size <= 2 ** 26) return [size];
+  if (Number.isInteger(size) && size >= 1 && size <= MAX_WINDOW_BYTES) return [size];
   throw new UsageError('window must be 1 to 2^26 bytes, or "adaptive"');
 }
 
@@ -84,7 +85,9 @@ export class Windows {
    * then fetched all of its windows.
    */
   async begin(file: FileInfo, range: Range): Promise<AsyncGenerator<Uint8Array>> {
-    const pieces = this.#pieces(file, range);
+    // A length above both the largest file and the longest window can only mean "the rest".
+    const meansTheRest = (range.length ?? 0) > Math.max(this.#largestFile, MAX_WINDOW_BYTES);
+    const pieces = this.#pieces(file, meansTheRest ? { start: range.start } : range);
     const first = await pieces.next();
     async function* all() {
       if (!first.done) yield first.value;

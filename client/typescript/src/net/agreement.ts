@@ -5,7 +5,7 @@ import { DatasetError, printable, ServerError, UsageError } from "../errors.js";
 import { type DescribeResponse, Feature } from "../gen/pcbr/v1/pcbr_pb.js";
 import { type Manifest, parseManifest } from "../manifest.js";
 
-const SHOWN_DATASETS = 4;
+const SHOWN_DATASETS = 2; // all that a pcbr server holds
 
 export interface Description {
   server: string;
@@ -67,15 +67,15 @@ export function chooseDataset(descriptions: readonly Description[], pinned?: str
     .filter(({ id }) => (pinned ?? id) === id && !positions(id).includes(-1))
     .sort((one, other) => age(one) - age(other));
   if (newest) return newest;
-  const holdings = descriptions.map(describeHoldings).join("; ");
-  if (!pinned) throw new DatasetError(`the servers have no dataset in common: ${holdings}`);
+  const holdings = descriptions.map(describeHoldings).join(", ");
+  if (!pinned) throw new DatasetError(`the servers have no dataset in common (${holdings})`);
   const { server } = descriptions[positions(pinned).indexOf(-1)]!;
-  throw new DatasetError(`${server} does not serve the dataset ${pinned}: ${holdings}`);
+  throw new DatasetError(`${server} does not serve the dataset ${pinned} (${holdings})`);
 }
 
 /** A server's newest datasets, by enough of their ids to tell them apart. */
 function describeHoldings({ server, manifests }: Description): string {
   const ids = manifests.slice(0, SHOWN_DATASETS).map(({ id }) => id.slice(0, 12));
   if (manifests.length > SHOWN_DATASETS) ids.push(`${manifests.length - SHOWN_DATASETS} more`);
-  return `${server} holds ${ids.join(", ")}`;
+  return `${server} has ${ids.join(" and ")}`;
 }

@@ -13,6 +13,7 @@ from pcbr.gpu_kernels.expansion import BYTES_PER_MESSAGE, PIECE_MESSAGES
 PORTION_BYTES = 64 << 20  # the answers to whole queries, which gain by sharing a pass
 SLICE_BYTES = 4 << 20  # some rows of a larger answer, which gains by streaming
 
+_RESPONSE_COPIES = 2  # as encoded, and in the transport's buffer
 _QUERY_BYTES = 64 << 10  # charged for each query, so that the queue bounds time as well
 _TABLE_BYTES = 1 << 20  # the same for buckets, whose pass takes as long as 16 shares of one
 
@@ -64,7 +65,7 @@ def portions(
 def charge(
     queries: Sequence[WireQuery], geometry: Geometry, pass_bytes: int = PORTION_BYTES
 ) -> int:
-    """What a call may hold: two portions, and one expansion. A share for its work comes on top."""
+    """What a call may hold: two portions, a response and an expansion. Its work comes on top."""
     total = whole = expanding = work = 0
     for query in queries:
         total += (size := _size(query, geometry))
@@ -75,7 +76,8 @@ def charge(
         elif isinstance(query, KeyQuery):
             expanding = max(expanding, _expanded(query, geometry) * keys.EXPANSION_COPIES)
     most = max(min(whole, pass_bytes, PORTION_BYTES), SLICE_BYTES, geometry.message_bytes)
-    return min(total, 2 * most) + expanding + work
+    sending = _RESPONSE_COPIES * min(total, wire.PIECE_BYTES)
+    return min(total, 2 * most) + sending + expanding + work
 
 
 def _expanded(query: WireQuery, geometry: Geometry) -> int:

@@ -179,4 +179,4 @@ async def _reload(versions: Versions, asked: asyncio.Event) -> None:
         try:
             await asyncio.to_thread(versions.load)
         except Exception as error:  # whatever it was, the next SIGHUP must still be heard
-            log.error("not reloaded, and serving as before: %s", str(error) or repr(error))
+            log.error("not reloaded: %s", str(error) or repr(error))

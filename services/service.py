@@ -33,7 +33,7 @@ _INLINE_MESSAGES = 1 << 20  # to expand keys for
 _INLINE_KEY_QUERIES = 4  # to expand, each of which takes 0.3 ms however small its array is
 
 _REQUEST_COPIES = 4  # as received, as parsed, and as arrays of wider integers
-_ONE_WRITE_BYTES = 3 << 19  # a call that holds less has one response, and needs no early headers
+_ONE_WRITE_BYTES = 7 << 19  # a call that asks less has one response, and needs no early headers
 
 log = logging.getLogger("pcbr.server")
 

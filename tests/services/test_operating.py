@@ -130,7 +130,7 @@ def test_a_call_that_is_shed_in_its_first_write_is_told(watched, enter):
 
 def test_calls_that_share_a_slow_link_are_not_stalled(watched, enter):
     """No write ends within --max-stall: eight of 1 MiB share 1 MB/s."""
-    server = watched("--max-queue=20MiB", "--max-stall=0.8")
+    server = watched("--max-queue=34MiB", "--max-stall=0.8")
     link = enter(Link(server.address, down=1_000_000))
     slow = [stub(enter(channel(link.address))) for _ in range(2)]
     calls = [each.Retrieve(selection(server.id, 16, 2)) for each in slow for _ in range(4)]
@@ -198,7 +198,7 @@ def test_operators_upgrade_one_after_another_with_no_failed_retrieval(tmp_path, 
     reader.result()
 
     (path / "index").unlink()
-    reload(servers[0], "not reloaded, and serving as before")
+    reload(servers[0], "not reloaded")
     assert veteran.read(0, 99) == old[:99] and newcomer() == new[:99]
 
     _, newest = random_dataset(tmp_path, 5000, 64, seed=3, replace=True)

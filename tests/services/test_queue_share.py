@@ -61,11 +61,13 @@ def test_the_costliest_call_leaves_half_of_the_queue_to_others(start, enter):
     unread.cancel()
 
 
-@pytest.mark.parametrize(("calls", "block_length", "queries"), [(30, 8, 1), (2, 1, 1024)])
+@pytest.mark.parametrize(
+    ("calls", "block_length", "queries"), [(30, 8, 1), (2, 1, 1024), (40, 2, 1)]
+)
 def test_unread_answers_take_about_what_the_queue_allows(
     start, enter, calls, block_length, queries
 ):
-    queue_bytes = calls * 8 * MIB + 48 * MIB
+    queue_bytes = max(calls * block_length, 64) * MIB
     server = start(f"--max-queue={queue_bytes}")
     clients = [stub(enter(channel(server.address, *SMALL_WINDOW))) for _ in range(calls)]
     for client in clients:

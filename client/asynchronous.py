@@ -16,6 +16,7 @@ from pcbr.client.files.names import Name
 from pcbr.client.files.windows import Windows
 from pcbr.client.network.servers import Server, StrPath
 from pcbr.client.retrieval.traffic import SCOPE, Progress, Traffic
+from pcbr.client.settings import resolve
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo, FolderInfo
 
@@ -51,8 +52,9 @@ class AsyncClient:
 
     @classmethod
     def from_config(cls, path: StrPath | None = None, **options: Any) -> Self:
-        (new := cls(()))._connect = partial(Client.from_config, path, **options)
-        return new
+        """The settings are read now, so a later change of directory does not change them."""
+        environment = options.pop("environment", False)
+        return cls(**resolve(path, environment, options))
 
     async def __aenter__(self) -> Self:
         if not self._connected:

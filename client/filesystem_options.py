@@ -5,7 +5,8 @@ fsspec reuses filesystems, and lets any call carry any keyword. Either could dro
 
 import os
 from collections.abc import Callable, Iterable
-from functools import wraps
+from difflib import get_close_matches
+from functools import lru_cache, wraps
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, TypeVar
@@ -31,16 +32,9 @@ _OF_FILES = {
 _WITHOUT_EFFECT = {"use_listings_cache", "listings_expiry_time", "max_paths", "auto_mkdir"}
 _WITHOUT_EFFECT |= {"asynchronous", "loop", "batch_size", "default_fill_cache"}
 
-# Every keyword that a read may carry: fsspec's own parameters, and hints for other filesystems.
-_OF_READS = {"path", "paths", "start", "starts", "end", "ends", "max_gap", "on_error"}
-_OF_READS |= {"recursive", "maxdepth", "mode", "size", "trim", "autocommit", "callback"}
-_OF_READS |= {"encoding", "errors", "newline", "compression", "fill_cache", "refresh"}
-_OF_READS |= {"rpath", "lpath", "outfile", "assume_literal"}
-_OF_READS |= _OF_FILES | _WITHOUT_EFFECT
-
-_READS = "_open", "cat", "cat_file", "cat_ranges", "read_text", "get", "get_file"
-# Libraries pass these many hints of their own, so here only pcbr's settings are refused.
-_LOOKUPS = "info", "exists", "lexists", "ls", "walk", "find", "glob", "du", "expand_path"
+# The methods that take any keyword. Libraries pass them hints that are meant for other filesystems.
+_METHODS = ["_open", "cat", "cat_file", "cat_ranges", "read_text", "get", "get_file"]
+_METHODS += ["info", "exists", "lexists", "ls", "walk", "find", "glob", "du", "expand_path"]
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -87,27 +81,32 @@ def defaults_of_files(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def refusing_ignored_options(filesystem_class: _Class) -> _Class:
-    """Makes each method that takes any keyword raise `UsageError` for one that it would ignore."""
-    for name in _READS + _LOOKUPS:
-        method = getattr(filesystem_class, name)
-        setattr(filesystem_class, name, _checked(method, is_read=name in _READS))
+    """Makes each method that takes any keyword refuse pcbr's settings, even misspelt ones."""
+    for name in _METHODS:
+        setattr(filesystem_class, name, _checked(getattr(filesystem_class, name)))
     return filesystem_class
 
 
-def _checked(method: Callable[..., Any], is_read: bool) -> Callable[..., Any]:
+def _checked(method: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(method)
     def call(filesystem: Any, /, *arguments: Any, **options: Any) -> Any:
         for key in _not_in_effect(options, filesystem.storage_options):
-            if key in _SETTINGS:
+            setting = _setting_meant_by(key)
+            if setting:
                 raise UsageError(
-                    f"{key!r} cannot be set for one call; set it for the filesystem, "
+                    f"{setting!r} cannot be set for one call; set it for the filesystem, "
                     "in its options or its config file"
                 )
-            if is_read and key not in _OF_READS:
-                raise UsageError(f"a read from pcbr:// has no option {key!r}; see docs/files.md")
         return method(filesystem, *arguments, **options)
 
     return call
+
+
+@lru_cache(256)
+def _setting_meant_by(keyword: str) -> str | None:
+    """The setting of that name, or of that name but for a slip of the fingers."""
+    matches = get_close_matches(keyword.lower(), _SETTINGS, n=1, cutoff=0.87)
+    return matches[0] if matches else None
 
 
 def _not_in_effect(options: dict[str, Any], of_filesystem: dict[str, Any]) -> Iterable[str]:

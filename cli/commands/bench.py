@@ -18,6 +18,7 @@ from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.choice import BACKEND_NAMES, BackendChoice, usable_cores
 from pcbr.gpu_kernels.native import scan
 from pcbr.services.datasets.dataset import open_dataset
+from pcbr.services.datasets.mapped import explain_bus_errors
 
 _BATCHES = 1, 4, 16, 64, 256
 _BUCKET_BATCHES = 64, 256, 1024, 4096
@@ -98,6 +99,7 @@ def _data(arguments: Namespace) -> Bytes:
     if arguments.dataset:
         if arguments.size is not None or arguments.message_size is not None:
             raise UsageError("a dataset has its own sizes; leave out --size and --message-size")
+        explain_bus_errors(str(arguments.dataset))
         return open_dataset(arguments.dataset).data
     size = 1 << 30 if arguments.size is None else arguments.size
     geometry = Geometry.choose(size, arguments.message_size)

@@ -172,7 +172,7 @@ def test_a_setting_for_one_call_is_refused(shared, method):
             call("data.bin", **{key: value})
 
 
-def test_a_read_takes_only_options_that_it_knows(shared, tmp_path):
+def test_a_read_takes_hints_for_other_filesystems_but_no_misspelt_setting(shared, tmp_path):
     options = {"servers": shared.addresses, "dataset": shared.id}
     filesystem = fsspec.filesystem("pcbr", **options)
     for read in (
@@ -181,8 +181,8 @@ def test_a_read_takes_only_options_that_it_knows(shared, tmp_path):
         lambda **more: filesystem.cat_ranges(["data.bin"], 0, 9, **more),
         lambda **more: filesystem.get("data.bin", str(tmp_path / "copy"), **more),
     ):
-        read(**options, window=None, batch_size=5)
-        with pytest.raises(UsageError, match="no option 'datset'"):
+        read(**options, window=None, batch_size=5, version_id="1", schema="hint")
+        with pytest.raises(UsageError, match="'dataset' cannot be set for one call"):
             read(datset=OTHER_ID)
     with pytest.raises(UsageError, match="no option 'pin'"):
         fsspec.open("pcbr://data.bin", pin="a.pem", **options)
@@ -226,3 +226,19 @@ def test_an_unpinned_client_takes_neither_of_two_summaries(shared, enter, liar):
     client = enter(Client(addresses))
     assert client._version.summary is None
     assert client.long_id() == honest.long_id()
+
+
+def test_an_async_client_reads_the_config_file_that_was_meant(shared, tmp_path, monkeypatch):
+    async def connect(client):
+        async with client:
+            return client.info.id
+
+    for folder, pinned in ("meant", OTHER_ID), ("other", shared.id):
+        (tmp_path / folder).mkdir()
+        settings = f'servers = {shared.addresses}\ndataset = "{pinned}"'
+        (tmp_path / folder / "pcbr.toml").write_text(settings)
+    monkeypatch.chdir(tmp_path / "meant")
+    client = AsyncClient.from_config("pcbr.toml")
+    monkeypatch.chdir(tmp_path / "other")
+    with pytest.raises(DatasetError, match="does not serve"):
+        asyncio.run(connect(client))

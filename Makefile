@@ -93,7 +93,7 @@ fuzz: .venv/.test .venv/.fuzz
 	$(BIN)/python tests/fuzz.py build/fuzz -artifact_prefix=build/ -max_total_time=$(or $(SECONDS),120)
 
 vectors: .venv/.test
-	$(BIN)/python tests/support/vectors.py > proto/vectors.json
+	PYTHONPATH=tests $(BIN)/python -m support.protocol.vectors > proto/vectors.json
 
 BENCHMARKS ?= kernels batches end_to_end first_read home_link browser cluster memory timing call_cost gpu_loops
 bench: .venv/.extended .venv/cuda typescript
@@ -145,9 +145,9 @@ $(NODE_MODULES): client/typescript/package.json client/typescript/package-lock.j
 	mv $@.partial $@
 
 # The oldest versions have wheels for Python 3.11 and 3.12.
-.venv/floors/.installed: $(BUILD_INPUTS) tests/support/floors.py | $(BIN)/python
+.venv/floors/.installed: $(BUILD_INPUTS) tests/support/releases/floors.py | $(BIN)/python
 	$(BIN)/python -m venv --clear $(@D)
-	$(BIN)/python tests/support/floors.py > $(@D)/floors.txt
+	$(BIN)/python tests/support/releases/floors.py > $(@D)/floors.txt
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check \
 	  --constraint $(@D)/floors.txt --editable '.[test]'
 	@touch $@

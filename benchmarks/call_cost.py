@@ -13,11 +13,11 @@ from common import KIB, MIB, report, scratch
 
 from pcbr.core.formats import wire
 
-sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
-from certificates import issue
-from relay import selection
-from running import PCBR, Listener, Server, open_dataset, random_dataset
+from support.network.certificates import issue
+from support.network.relay import selection
+from support.processes.running import PCBR, Listener, Server, open_dataset, random_dataset
 
 METHOD = f"/{wire.SERVICE}/Retrieve"
 # A pass that is not trivial, and any on a GPU, goes to the batcher's thread and back.

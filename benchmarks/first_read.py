@@ -23,10 +23,10 @@ from pcbr.core.verify import message_digests
 from pcbr.gpu_kernels.measure import interleaved, random_messages
 from pcbr.gpu_kernels.native import NativeBackend, scan
 
-sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
-from link import Link
-from running import Server
+from support.network.link import Link
+from support.processes.running import Server
 
 NOT_DERIVING = "from pcbr.services.datasets.dataset import *; Dataset.derive = lambda _: None; "
 

@@ -21,12 +21,12 @@ from pcbr.client import Client
 from pcbr.services.datasets.pack import pack
 
 ROOT = Path(__file__).parents[1]
-sys.path += [str(ROOT / "tests/support"), str(ROOT / "examples")]
+sys.path += [str(ROOT / "tests"), str(ROOT / "examples")]
 
-import samples  # noqa: E402
-from link import Line, Link  # noqa: E402
 from map_tile import open_map  # noqa: E402
 from sqlite_query import connect  # noqa: E402
+from support.datasets import samples  # noqa: E402
+from support.network.link import Line, Link  # noqa: E402
 
 DOWN, UP, DELAY = 50e6 / 8, 10e6 / 8, 0.02
 ROWS, ZOOM = 2_050_000, 8

@@ -1,10 +1,10 @@
 import os
 from contextlib import ExitStack
 
-import awkward
-import fork_server
 import pytest
-from running import Servers, random_dataset, write_folder
+from support.datasets import awkward
+from support.processes import fork_server
+from support.processes.running import Servers, random_dataset, write_folder
 
 from pcbr.services.datasets.pack import pack
 

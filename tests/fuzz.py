@@ -5,9 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import atheris
-
-sys.path.insert(0, str(Path(__file__).with_name("support")))
-from decoders import VALID
+from support.protocol.decoders import VALID
 
 from pcbr.core import digits
 from pcbr.core.errors import MalformedError

@@ -5,7 +5,7 @@ from argparse import ArgumentParser
 from importlib import import_module
 
 import pytest
-from running import ROOT
+from support.processes.running import ROOT
 
 import pcbr.client
 from pcbr.cli.dispatch import COMMANDS

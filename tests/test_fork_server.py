@@ -5,7 +5,7 @@ import signal
 
 import psutil
 import pytest
-from running import PCBR, Server, flags, pcbr
+from support.processes.running import PCBR, Server, flags, pcbr
 
 
 @pytest.mark.parametrize(("starts", "status"), [(b"3\n", 0), ("\u00e9\n".encode(), 2)])

@@ -3,7 +3,7 @@
 import ast
 
 import pytest
-from running import ROOT
+from support.processes.running import ROOT
 
 import pcbr.client
 

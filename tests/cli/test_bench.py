@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from running import fails, succeeds
+from support.processes.running import fails, succeeds
 
 from pcbr.core.errors import PcbrError
 from pcbr.gpu_kernels import measure

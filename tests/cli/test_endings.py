@@ -3,7 +3,7 @@
 import sys
 
 import pytest
-from running import fails, pcbr
+from support.processes.running import fails, pcbr
 
 # Python prints and drops an exception in a finalizer, and every import runs some.
 INTERRUPTED = """import runpy, signal, sys

@@ -6,8 +6,17 @@ import subprocess
 import termios
 
 import pytest
-from relay import Relay, flip
-from running import PCBR, Server, dead_address, fails, flags, pcbr, random_dataset, succeeds
+from support.network.relay import Relay, flip
+from support.processes.running import (
+    PCBR,
+    Server,
+    dead_address,
+    fails,
+    flags,
+    pcbr,
+    random_dataset,
+    succeeds,
+)
 
 BLOCK = "--start", 3, "--count", 2
 

@@ -9,7 +9,7 @@ from hashlib import sha256
 
 import psutil
 import pytest
-from running import PCBR, Servers, flags
+from support.processes.running import PCBR, Servers, flags
 
 from pcbr.client import Client
 from pcbr.core.formats.index import encode_index

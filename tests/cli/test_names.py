@@ -8,8 +8,8 @@ import traceback
 from contextlib import suppress
 
 import pytest
-from relay import Relay
-from running import Servers, fails, flags, pcbr, succeeds, write_folder
+from support.network.relay import Relay
+from support.processes.running import Servers, fails, flags, pcbr, succeeds, write_folder
 
 from pcbr.cli.advice import Adviser
 from pcbr.client import Client, FileInfo, NoSuchFileError, UsageError

@@ -5,8 +5,8 @@ import re
 
 import psutil
 import pytest
-import reference
-from running import Servers, fails, flags, pcbr, succeeds, write_folder
+from support.processes.running import Servers, fails, flags, pcbr, succeeds, write_folder
+from support.schemes import reference
 
 
 @pytest.mark.parametrize("files", [None, {"one byte": b"x", "empty": b""}])

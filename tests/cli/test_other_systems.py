@@ -3,8 +3,8 @@
 import os
 import sys
 
-from awkward import BIG
-from running import Listener, fails, flags, http_get, succeeds
+from support.datasets.awkward import BIG
+from support.processes.running import Listener, fails, flags, http_get, succeeds
 
 WINDOWS = """import asyncio, mmap, os, signal, sys, tempfile, aiohttp.web, grpc, numpy, tqdm
 del signal.SIGHUP, signal.SIGPIPE, os.fchmod, os.O_TMPFILE, os.sched_getaffinity, os.pread

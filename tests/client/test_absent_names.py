@@ -12,8 +12,8 @@ from urllib.parse import quote
 
 import fsspec
 import pytest
-from relay import Relay, flip, honest
-from running import Listener, Servers, flags, pcbr, write_folder
+from support.network.relay import Relay, flip, honest
+from support.processes.running import Listener, Servers, flags, pcbr, write_folder
 
 from pcbr.client import AsyncClient, Client, VerificationError
 from pcbr.client.retrieval import tables

@@ -5,11 +5,11 @@ import os
 import pickle
 import threading
 
-import lies
 import pytest
-from awkward import BIG, FILES
-from relay import Relay, honest
-from running import eventually
+from support.datasets.awkward import BIG, FILES
+from support.network import lies
+from support.network.relay import Relay, honest
+from support.processes.running import eventually
 
 from pcbr.client import AsyncClient, Client, NoSuchFileError, UsageError
 

@@ -9,9 +9,9 @@ import subprocess
 
 import numpy as np
 import pytest
-from awkward import BIG, FILES
-from link import Link
-from running import PCBR, eventually, fails, flags
+from support.datasets.awkward import BIG, FILES
+from support.network.link import Link
+from support.processes.running import PCBR, eventually, fails, flags
 
 from pcbr.client import Client, UsageError
 from pcbr.client.files import download

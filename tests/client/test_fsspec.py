@@ -5,10 +5,10 @@ import signal
 
 import fsspec
 import pytest
-from awkward import BIG, FILES, WINDOW
 from fsspec.tests import abstract
-from relay import Relay
-from running import Listener, Servers, eventually, flags, http_get, write_folder
+from support.datasets.awkward import BIG, FILES, WINDOW
+from support.network.relay import Relay
+from support.processes.running import Listener, Servers, eventually, flags, http_get, write_folder
 
 from pcbr.client import DatasetError, ServerError, UsageError
 from pcbr.client.network.failures import GoneError

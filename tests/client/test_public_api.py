@@ -5,9 +5,9 @@ import os
 import signal
 
 import pytest
-from awkward import BIG, FILES
-from relay import Relay, flip
-from running import Servers, eventually, random_dataset
+from support.datasets.awkward import BIG, FILES
+from support.network.relay import Relay, flip
+from support.processes.running import Servers, eventually, random_dataset
 
 from pcbr.client import (
     Client,

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import fsspec
 import pytest
-import running
-from certificates import issue
-from relay import Relay
-from running import fails, flags
+from support.network.certificates import issue
+from support.network.relay import Relay
+from support.processes import running
+from support.processes.running import fails, flags
 
 from pcbr.client import AsyncClient, Client, DatasetError, Server, ServerError, UsageError
 from pcbr.client.settings import resolve

@@ -4,8 +4,8 @@ from itertools import combinations
 
 import fsspec
 import pytest
-from relay import Relay, channel, stub
-from running import fails, flags
+from support.network.relay import Relay, channel, stub
+from support.processes.running import fails, flags
 
 from pcbr.client import Client, DatasetError, Server, UsageError
 from pcbr.core.text import Address

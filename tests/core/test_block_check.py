@@ -6,8 +6,8 @@ from hashlib import sha256
 
 import numpy as np
 import pytest
-from enumeration import Ideal, outcomes
-from in_memory import answers, blocks, dataset, expected_block, seeded, starts
+from support.schemes.enumeration import Ideal, outcomes
+from support.schemes.in_memory import answers, blocks, dataset, expected_block, seeded, starts
 
 from pcbr.core.formats import wire
 from pcbr.core.schemes.capacity import Capacity

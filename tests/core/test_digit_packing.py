@@ -4,7 +4,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 import pytest
-import reference
+from support.schemes import reference
 
 from pcbr.core import digits
 

@@ -3,7 +3,7 @@
 import pickle
 
 import pytest
-from in_memory import received, seeded, starts
+from support.schemes.in_memory import received, seeded, starts
 
 from pcbr.core.errors import ServerError, UsageError
 from pcbr.core.geometry import Geometry

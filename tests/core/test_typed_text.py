@@ -3,7 +3,7 @@
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from in_memory import examples
+from support.schemes.in_memory import examples
 
 from pcbr.core.errors import UsageError
 from pcbr.core.text import Address, format_size, parse_size, printable

@@ -15,7 +15,7 @@ from cupy_backends.cuda.libs import nvrtc
 
 from pcbr.gpu_kernels.cuda import source
 
-STAND_IN = Path(__file__).parents[1] / "support/cuda_stand_in"
+STAND_IN = Path(__file__).parents[1] / "support/kernels/cuda_stand_in"
 
 
 def compile_for(architecture):

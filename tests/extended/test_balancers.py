@@ -8,9 +8,9 @@ import subprocess
 from contextlib import contextmanager
 
 import pytest
-import running
-from certificates import issue
-from running import ROOT, eventually, random_dataset
+from support.network.certificates import issue
+from support.processes import running
+from support.processes.running import ROOT, eventually, random_dataset
 
 from pcbr.client import Client, Server
 

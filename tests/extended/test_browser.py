@@ -8,9 +8,9 @@ import subprocess
 from types import SimpleNamespace
 
 import pytest
-from chromium import PACKAGE, Host, chromium, picture_after_playing
 from playwright.sync_api import Error
-from running import ROOT, Server, Servers, eventually, write_folder
+from support.processes.chromium import PACKAGE, Host, chromium, picture_after_playing
+from support.processes.running import ROOT, Server, Servers, eventually, write_folder
 
 from pcbr.client import Client
 from pcbr.client.gateway import server as gateway

@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from running import ROOT, Server
+from support.processes.running import ROOT, Server
 
 BUF = Path(sys.executable).with_name("buf")
 

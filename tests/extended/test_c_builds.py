@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from backend_suite import CASES, check, enough_for_threads
-from running import ROOT
+from support.kernels.backend_suite import CASES, check, enough_for_threads
+from support.processes.running import ROOT
 
 from pcbr.core.query import row_bytes
 from pcbr.gpu_kernels.backend import CpuBackend

@@ -11,10 +11,17 @@ from itertools import count
 import distributed
 import numpy as np
 import pytest
-import reference
-from backend_suite import check, each_case, selections
-from relay import health
-from running import Listener, Server, dead_address, eventually, fails, random_dataset
+from support.kernels.backend_suite import check, each_case, selections
+from support.network.relay import health
+from support.processes.running import (
+    Listener,
+    Server,
+    dead_address,
+    eventually,
+    fails,
+    random_dataset,
+)
+from support.schemes import reference
 
 from pcbr.client import Client
 from pcbr.core.errors import BackendError

@@ -7,8 +7,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-import reference
-from backend_suite import (
+from support.kernels.backend_suite import (
     bucket_tables,
     check,
     each_case,
@@ -19,15 +18,16 @@ from backend_suite import (
     sparse,
     subpacket_counts,
 )
-from relay import health
-from running import ROOT, Server, eventually, fails, random_dataset
+from support.network.relay import health
+from support.processes.running import ROOT, Server, eventually, fails, random_dataset
+from support.schemes import reference
 
 from pcbr.client import Client, ServerError
 from pcbr.core.errors import BackendError, DatasetError, WrongAnswerError
 from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.services.versions import Versions, open_locally
 
-STAND_IN = ROOT / "tests/support/cuda_stand_in"
+STAND_IN = ROOT / "tests/support/kernels/cuda_stand_in"
 RNG = np.random.default_rng(0)
 DATA = RNG.integers(0, 256, (300, 200), np.uint8)
 

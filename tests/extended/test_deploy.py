@@ -14,8 +14,8 @@ import jsonschema
 import kubernetes_validate
 import pytest
 import yaml
-from certificates import issue
-from running import ROOT, Listener, described_to_a_browser, eventually, http_get
+from support.network.certificates import issue
+from support.processes.running import ROOT, Listener, described_to_a_browser, eventually, http_get
 
 from pcbr.client import Client, Server
 
@@ -62,7 +62,7 @@ def mounts(shared, tmp_path, monkeypatch):
 @pytest.fixture
 def run_pod(mounts, enter):
     stand_in = {
-        "PYTHONPATH": str(ROOT / "tests/support/cuda_stand_in"),
+        "PYTHONPATH": str(ROOT / "tests/support/kernels/cuda_stand_in"),
         "STAND_IN_BUILDS": str(mounts),
     }
 

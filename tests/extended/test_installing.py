@@ -11,7 +11,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
-from running import ROOT, Server, fails, random_dataset
+from support.processes.running import ROOT, Server, fails, random_dataset
 
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from running import ROOT, Server, fails
+from support.processes.running import ROOT, Server, fails
 
 from pcbr.gpu_kernels.cuda import source
 

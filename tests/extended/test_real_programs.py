@@ -12,13 +12,13 @@ from types import SimpleNamespace
 import numpy as np
 import pyarrow
 import pytest
-import samples
-from chromium import chromium, picture_after_playing
-from link import Link
 from pmtiles.tile import zxy_to_tileid
 from pyarrow import csv, parquet
-from relay import Relay
-from running import ROOT, Listener, Servers, eventually, flags
+from support.datasets import samples
+from support.network.link import Link
+from support.network.relay import Relay
+from support.processes.chromium import chromium, picture_after_playing
+from support.processes.running import ROOT, Listener, Servers, eventually, flags
 
 from pcbr.services.datasets.pack import pack
 

@@ -12,8 +12,8 @@ import pandas
 import pytest
 import xarray
 import zarr
-from relay import Relay
-from running import ROOT, Listener, Servers, flags
+from support.network.relay import Relay
+from support.processes.running import ROOT, Listener, Servers, flags
 
 from pcbr.services.datasets.pack import pack
 

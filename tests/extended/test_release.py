@@ -9,10 +9,10 @@ from inspect import Parameter, Signature
 from pathlib import Path
 from types import SimpleNamespace
 
-import awkward
 import pytest
-from released import RELEASES, TODAY, folder_of
-from running import Server, flags, succeeds, write_folder
+from support.datasets import awkward
+from support.processes.running import Server, flags, succeeds, write_folder
+from support.releases.released import RELEASES, TODAY, folder_of
 
 VERSIONS = RELEASES | {"today": TODAY}
 FIRST = "c48c8f4"

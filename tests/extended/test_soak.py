@@ -11,9 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
 import psutil
-from lies import LIES
-from relay import Relay, honest
-from running import Server, random_dataset
+from support.network.lies import LIES
+from support.network.relay import Relay, honest
+from support.processes.running import Server, random_dataset
 
 from pcbr.client import Client, DatasetError, PcbrError
 from pcbr.client.network import roster

@@ -5,9 +5,9 @@ import re
 import subprocess
 import sys
 
-from chromium import chromium, picture_after_playing
 from playwright.sync_api import expect
-from running import ROOT, Listener, eventually, http_get
+from support.processes.chromium import chromium, picture_after_playing
+from support.processes.running import ROOT, Listener, eventually, http_get
 
 
 def test_the_page_lists_plays_seeks_and_draws_what_was_sent(enter, tmp_path):

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from backend_suite import check, each_case
+from support.kernels.backend_suite import check, each_case
 
 from pcbr.core.errors import BackendError
 from pcbr.gpu_kernels.choice import BackendChoice

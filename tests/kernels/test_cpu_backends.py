@@ -4,7 +4,7 @@ import platform
 from pathlib import Path
 
 import pytest
-from backend_suite import check, each_case
+from support.kernels.backend_suite import check, each_case
 
 from pcbr.gpu_kernels.fallback import NumpyBackend
 from pcbr.gpu_kernels.native import Method, NativeBackend, instruction_sets

@@ -4,8 +4,8 @@ import os
 from contextlib import closing
 
 import pytest
-from backend_suite import check, each_case
-from running import Servers
+from support.kernels.backend_suite import check, each_case
+from support.processes.running import Servers
 
 from pcbr.client import Client
 from pcbr.core.errors import BackendError

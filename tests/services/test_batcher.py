@@ -8,8 +8,8 @@ from unittest.mock import AsyncMock, Mock
 
 import numpy as np
 import pytest
-import reference
-from backend_suite import buckets, selections, sparse
+from support.kernels.backend_suite import buckets, selections, sparse
+from support.schemes import reference
 
 from pcbr.core.errors import BackendError
 from pcbr.core.geometry import Geometry

@@ -5,10 +5,10 @@ import tracemalloc
 import grpc
 import numpy as np
 import pytest
-import reference
-from backend_suite import buckets
-from relay import channel, stub
-from running import Servers, random_dataset
+from support.kernels.backend_suite import buckets
+from support.network.relay import channel, stub
+from support.processes.running import Servers, random_dataset
+from support.schemes import reference
 
 from pcbr.core.geometry import Geometry
 from pcbr.core.query import MAX_BUCKETS, BucketQuery

@@ -6,8 +6,8 @@ from contextlib import suppress
 import grpc
 import psutil
 import pytest
-from relay import channel, selection, stub
-from running import Servers, eventually, random_dataset
+from support.network.relay import channel, selection, stub
+from support.processes.running import Servers, eventually, random_dataset
 
 from pcbr.core.formats.framing import field_head
 

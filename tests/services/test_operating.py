@@ -13,9 +13,9 @@ import pytest
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
-from link import Link
-from relay import channel, health, selection, stub
-from running import Server, Servers, eventually, fails, http_get, random_dataset
+from support.network.link import Link
+from support.network.relay import channel, health, selection, stub
+from support.processes.running import Server, Servers, eventually, fails, http_get, random_dataset
 
 from pcbr.client import Client, DatasetError
 

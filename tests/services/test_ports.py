@@ -11,9 +11,9 @@ import grpc
 import psutil
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
-from link import Link
-from relay import channel, health, selection, stub
-from running import PCBR, Servers, eventually, http_get, random_dataset
+from support.network.link import Link
+from support.network.relay import channel, health, selection, stub
+from support.processes.running import PCBR, Servers, eventually, http_get, random_dataset
 
 from pcbr.v1 import pcbr_pb2 as pb
 

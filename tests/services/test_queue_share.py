@@ -11,8 +11,8 @@ from unittest.mock import AsyncMock, Mock
 import grpc
 import numpy as np
 import pytest
-from relay import channel, selection, stub
-from running import Servers, random_dataset
+from support.network.relay import channel, selection, stub
+from support.processes.running import Servers, random_dataset
 
 from pcbr.core.formats import wire
 from pcbr.core.geometry import Geometry

@@ -3,8 +3,8 @@
 import grpc
 import numpy as np
 import pytest
-from relay import channel, selection, stub
-from running import fails
+from support.network.relay import channel, selection, stub
+from support.processes.running import fails
 
 from pcbr.v1 import pcbr_pb2 as pb
 

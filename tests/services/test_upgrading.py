@@ -11,8 +11,17 @@ from functools import partial
 
 import grpc
 import pytest
-from relay import channel, health, selection, stub
-from running import ROOT, Server, eventually, fails, flags, random_dataset, succeeds, write_folder
+from support.network.relay import channel, health, selection, stub
+from support.processes.running import (
+    ROOT,
+    Server,
+    eventually,
+    fails,
+    flags,
+    random_dataset,
+    succeeds,
+    write_folder,
+)
 
 from pcbr.client import Client, DatasetError
 from pcbr.core.errors import BackendError

@@ -12,10 +12,10 @@ from contextlib import closing
 
 import psutil
 import pytest
-from certificates import issue
 from google.protobuf import json_format
-from relay import channel, selection, stub
-from running import Servers, dead_address, eventually, fails, random_dataset
+from support.network.certificates import issue
+from support.network.relay import channel, selection, stub
+from support.processes.running import Servers, dead_address, eventually, fails, random_dataset
 
 from pcbr.v1 import pcbr_pb2 as pb
 

@@ -6,11 +6,11 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
-import lies
 import pytest
-from link import Link
-from relay import Relay, flip, honest
-from running import Listener, Servers, eventually, flags, http_get, write_folder
+from support.network import lies
+from support.network.link import Link
+from support.network.relay import Relay, flip, honest
+from support.processes.running import Listener, Servers, eventually, flags, http_get, write_folder
 
 from pcbr.client import Client, UsageError, VerificationError
 from pcbr.client.files import ladder, store

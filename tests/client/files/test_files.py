@@ -6,9 +6,9 @@ import random
 from pathlib import Path
 
 import pytest
-from awkward import BIG, FILES, WINDOW
-from relay import Relay
-from running import Servers, fails, flags, pcbr, succeeds, write_folder
+from support.datasets.awkward import BIG, FILES, WINDOW
+from support.network.relay import Relay
+from support.processes.running import Servers, fails, flags, pcbr, succeeds, write_folder
 
 from pcbr.client import Client, NoSuchFileError, PcbrError, UsageError
 from pcbr.client.files import store

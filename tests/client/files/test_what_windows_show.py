@@ -4,9 +4,9 @@ import http.client
 
 import fsspec
 import pytest
-from awkward import BIG, FILES, WINDOW
-from relay import Relay
-from running import Listener, flags
+from support.datasets.awkward import BIG, FILES, WINDOW
+from support.network.relay import Relay
+from support.processes.running import Listener, flags
 
 from pcbr.client import Client
 from pcbr.client.files import window_stream

@@ -8,9 +8,17 @@ import socket
 from urllib.parse import quote
 
 import pytest
-from awkward import BIG, FILES, WINDOW
-from relay import Relay, flip, honest
-from running import Listener, Servers, eventually, fails, flags, random_dataset, write_folder
+from support.datasets.awkward import BIG, FILES, WINDOW
+from support.network.relay import Relay, flip, honest
+from support.processes.running import (
+    Listener,
+    Servers,
+    eventually,
+    fails,
+    flags,
+    random_dataset,
+    write_folder,
+)
 
 from pcbr.client import FileInfo
 from pcbr.client.gateway import pages

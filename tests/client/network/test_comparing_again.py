@@ -2,11 +2,11 @@
 
 import signal
 
-import lies
 import pytest
-from link import Link
-from relay import Relay, honest
-from running import Listener, eventually, flags, http_get
+from support.network import lies
+from support.network.link import Link
+from support.network.relay import Relay, honest
+from support.processes.running import Listener, eventually, flags, http_get
 
 from pcbr.client import Client, UsageError
 from pcbr.client.network import replica, roster

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import fsspec
-import lies
 import pytest
-from relay import Relay, flip
-from running import dead_address, eventually
+from support.network import lies
+from support.network.relay import Relay, flip
+from support.processes.running import dead_address, eventually
 
 from pcbr.client import Client, NoSuchFileError, PcbrError
 from pcbr.client.files import suggestions

@@ -7,10 +7,18 @@ import time
 from contextlib import closing
 from itertools import combinations
 
-import lies
 import pytest
-from relay import Relay, flip, honest
-from running import Server, Servers, dead_address, eventually, flags, pcbr, random_dataset
+from support.network import lies
+from support.network.relay import Relay, flip, honest
+from support.processes.running import (
+    Server,
+    Servers,
+    dead_address,
+    eventually,
+    flags,
+    pcbr,
+    random_dataset,
+)
 
 from pcbr import client as api
 from pcbr.client import Client, DatasetError, PcbrError, ServerError, VerificationError

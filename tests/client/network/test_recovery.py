@@ -5,11 +5,11 @@ import subprocess
 import sys
 
 import grpc
-import lies
 import pytest
-from link import Line, Link
-from relay import Relay
-from running import Servers, random_dataset
+from support.network import lies
+from support.network.link import Line, Link
+from support.network.relay import Relay
+from support.processes.running import Servers, random_dataset
 
 from pcbr.client import Client, ServerError
 from pcbr.client.network import failures

@@ -4,8 +4,8 @@ import sys
 
 import pytest
 import trustme
-from certificates import issue
-from running import Server, fails, flags, succeeds
+from support.network.certificates import issue
+from support.processes.running import Server, fails, flags, succeeds
 
 from pcbr import client as api
 from pcbr.client import Client, ServerError, UsageError

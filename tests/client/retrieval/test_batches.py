@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import count, islice
 
 import pytest
-from relay import Relay
-from running import fails, flags, succeeds
+from support.network.relay import Relay
+from support.processes.running import fails, flags, succeeds
 
 from pcbr.client import Client
 

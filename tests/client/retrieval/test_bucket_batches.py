@@ -5,8 +5,8 @@ import random
 
 import fsspec
 import pytest
-from relay import Relay, flip
-from running import Servers, flags, random_dataset, succeeds
+from support.network.relay import Relay, flip
+from support.processes.running import Servers, flags, random_dataset, succeeds
 
 from pcbr.client import Client, VerificationError
 from pcbr.client.retrieval import lots

@@ -5,11 +5,11 @@ A bit that could pass would be a wrong result, or would tell its server somethin
 
 import io
 
-import lies
 import pytest
-from awkward import FILES
-from relay import Relay
-from running import Servers
+from support.datasets.awkward import FILES
+from support.network import lies
+from support.network.relay import Relay
+from support.processes.running import Servers
 
 from pcbr.client import Client, ServerError, VerificationError
 from pcbr.services.datasets.pack import pack

@@ -4,9 +4,9 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-import reference
-from relay import Relay
-from running import Servers, random_dataset
+from support.network.relay import Relay
+from support.processes.running import Servers, random_dataset
+from support.schemes import reference
 
 from pcbr.client import Client, DatasetInfo, UsageError
 

@@ -5,8 +5,17 @@ import time
 from hashlib import sha256
 
 import pytest
-from relay import Relay
-from running import Listener, Servers, fails, flags, http_get, pcbr, succeeds, write_folder
+from support.network.relay import Relay
+from support.processes.running import (
+    Listener,
+    Servers,
+    fails,
+    flags,
+    http_get,
+    pcbr,
+    succeeds,
+    write_folder,
+)
 
 from pcbr.client import Client, DatasetError, FolderInfo, NoSuchFileError, VerificationError
 from pcbr.client.retrieval.tables import Tables

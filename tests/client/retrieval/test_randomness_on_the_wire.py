@@ -7,12 +7,12 @@ import re
 from contextlib import suppress
 from itertools import combinations
 
-import lies
 import numpy as np
 import pytest
-from goaway import GoAway
-from relay import Relay, flip
-from running import ROOT, flags, succeeds
+from support.network import lies
+from support.network.goaway import GoAway
+from support.network.relay import Relay, flip
+from support.processes.running import ROOT, flags, succeeds
 
 from pcbr.client import Client, PcbrError
 

@@ -4,10 +4,10 @@ import json
 
 import grpc
 import pytest
-import reference
-import vectors
-from relay import Relay, channel, stub
-from running import ROOT, Servers
+from support.network.relay import Relay, channel, stub
+from support.processes.running import ROOT, Servers
+from support.protocol import vectors
+from support.schemes import reference
 
 from pcbr.client import Client, DatasetError, FileInfo, ServerError, VerificationError
 from pcbr.core.errors import MalformedError

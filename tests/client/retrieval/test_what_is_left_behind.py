@@ -4,8 +4,8 @@ import logging
 import re
 
 import pytest
-from relay import Relay, flip, honest
-from running import flags, pcbr
+from support.network.relay import Relay, flip, honest
+from support.processes.running import flags, pcbr
 
 from pcbr.client import Client, PcbrError
 

@@ -1,9 +1,9 @@
 """The calls that reach a server, and their sizes, do not depend on what is read."""
 
 import pytest
-from awkward import FILES
-from relay import Relay
-from running import dead_address, flags, succeeds
+from support.datasets.awkward import FILES
+from support.network.relay import Relay
+from support.processes.running import dead_address, flags, succeeds
 
 from pcbr.client import Client, Server, ServerError
 

@@ -3,10 +3,10 @@
 from contextlib import suppress
 
 import pytest
-from decoders import VALID
 from hypothesis import given
 from hypothesis import strategies as st
-from in_memory import examples
+from support.protocol.decoders import VALID
+from support.schemes.in_memory import examples
 
 from pcbr.core.errors import MalformedError
 

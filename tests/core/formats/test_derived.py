@@ -5,7 +5,7 @@ from hashlib import sha256
 
 import numpy as np
 import pytest
-from awkward import FILES
+from support.datasets.awkward import FILES
 
 from pcbr.core.formats import directory, spelling
 from pcbr.core.formats.index import FolderInfo, Index, encode_index, name_to_bytes

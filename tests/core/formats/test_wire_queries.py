@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-import reference
-from in_memory import received, seeded
+from support.schemes import reference
+from support.schemes.in_memory import received, seeded
 
 from pcbr.core.errors import MalformedError
 from pcbr.core.formats import wire

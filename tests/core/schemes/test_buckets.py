@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 import pytest
-import reference
-from enumeration import Ideal, distribution, outcomes
-from in_memory import answers, dataset, received, seeded
+from support.schemes import reference
+from support.schemes.enumeration import Ideal, distribution, outcomes
+from support.schemes.in_memory import answers, dataset, received, seeded
 
 from pcbr.core.geometry import Geometry
 from pcbr.core.query import bucket_of

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-import reference
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-from in_memory import received, seeded
+from support.schemes import reference
+from support.schemes.in_memory import received, seeded
 
 from pcbr.core import digits as packing
 from pcbr.core.errors import UsageError

@@ -6,8 +6,8 @@ from itertools import chain
 from math import gcd
 
 import pytest
-import reference
-from in_memory import Unpermuted, blocks, seeded, starts, symbols
+from support.schemes import reference
+from support.schemes.in_memory import Unpermuted, blocks, seeded, starts, symbols
 
 from pcbr.core.schemes.bounds import optimal_rate, rate_estimate, subpacket_bounds
 from pcbr.core.schemes.capacity import Capacity

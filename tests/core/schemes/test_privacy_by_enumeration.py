@@ -8,10 +8,10 @@ from fractions import Fraction
 from functools import cache, partial
 from itertools import combinations
 
-import broken_schemes as broken
 import pytest
-from enumeration import Ideal, distribution, outcomes
-from in_memory import blocks, seeded, starts
+from support.schemes import broken_schemes as broken
+from support.schemes.enumeration import Ideal, distribution, outcomes
+from support.schemes.in_memory import blocks, seeded, starts
 
 from pcbr.core.formats import wire
 from pcbr.core.schemes import capacity

@@ -7,9 +7,9 @@ distinct indices, whatever the start. test_samplers.py shows that the permutatio
 
 from itertools import chain
 
-import broken_schemes as broken
 import pytest
-from in_memory import Unpermuted, blocks, seeded, starts, symbols
+from support.schemes import broken_schemes as broken
+from support.schemes.in_memory import Unpermuted, blocks, seeded, starts, symbols
 
 from pcbr.core.schemes import capacity
 from pcbr.core.schemes.capacity import Capacity

@@ -12,8 +12,8 @@ from itertools import permutations, product
 
 import numpy as np
 import pytest
-import reference
-from enumeration import outcomes
+from support.schemes import reference
+from support.schemes.enumeration import outcomes
 
 from pcbr.core.schemes import randomness
 from pcbr.core.schemes.randomness import Randomness

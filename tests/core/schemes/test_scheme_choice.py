@@ -4,7 +4,7 @@ import tracemalloc
 from itertools import product
 
 import pytest
-from in_memory import blocks
+from support.schemes.in_memory import blocks
 
 from pcbr.core.errors import UsageError
 from pcbr.core.geometry import Geometry

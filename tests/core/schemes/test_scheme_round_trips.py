@@ -5,8 +5,8 @@ from itertools import cycle
 
 import numpy as np
 import pytest
-import reference
-from in_memory import answers, blocks, dataset, expected_block, seeded, starts
+from support.schemes import reference
+from support.schemes.in_memory import answers, blocks, dataset, expected_block, seeded, starts
 
 from pcbr.core.formats import wire
 from pcbr.core.query import answer_bytes

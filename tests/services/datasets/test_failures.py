@@ -7,7 +7,7 @@ import sys
 import threading
 
 import pytest
-from running import fails, random_dataset
+from support.processes.running import fails, random_dataset
 
 from pcbr.core.errors import DatasetError, UsageError
 from pcbr.services.datasets import staging

@@ -6,7 +6,7 @@ import sys
 from hashlib import sha256
 
 import pytest
-from running import fails, succeeds, write_folder
+from support.processes.running import fails, succeeds, write_folder
 
 from pcbr.core.errors import DatasetError
 from pcbr.services.datasets import staging

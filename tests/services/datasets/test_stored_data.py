@@ -3,7 +3,7 @@
 import shutil
 
 import pytest
-from running import ROOT, Servers, fails, pcbr, succeeds, write_folder
+from support.processes.running import ROOT, Servers, fails, pcbr, succeeds, write_folder
 
 from pcbr.client import Client
 from pcbr.services.datasets.pack import pack

@@ -6,9 +6,9 @@ from itertools import permutations
 from math import prod
 
 import numpy as np
-import reference
 
 from pcbr.core.schemes.randomness import Randomness
+from support.schemes import reference
 
 
 def outcomes(run):

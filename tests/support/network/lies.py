@@ -4,9 +4,9 @@ import time
 from itertools import count
 
 import grpc
-from relay import flip, honest
 
 from pcbr.v1 import pcbr_pb2 as pb
+from support.network.relay import flip, honest
 
 
 def stall(responses, context):

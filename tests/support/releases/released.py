@@ -9,7 +9,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from running import ROOT
+from support.processes.running import ROOT
 
 PROBE = Path(__file__).with_name("release_probe.py")
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
-import reference
-from in_memory import Unpermuted
 
 from pcbr.core.query import SparseQuery
 from pcbr.core.schemes.capacity import Capacity
 from pcbr.core.schemes.selection import Compact, Shares
+from support.schemes import reference
+from support.schemes.in_memory import Unpermuted
 
 
 class NoPermutation(Capacity):

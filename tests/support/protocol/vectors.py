@@ -7,10 +7,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-import page_vectors
-import reference
-from in_memory import seeded
-from running import write_folder
 
 from pcbr.core.formats import wire
 from pcbr.core.formats.index import encode_index
@@ -20,6 +16,10 @@ from pcbr.core.schemes.randomness import Randomness
 from pcbr.services.datasets.dataset import open_dataset
 from pcbr.services.datasets.pack import pack
 from pcbr.v1 import pcbr_pb2 as pb
+from support.processes.running import write_folder
+from support.protocol import page_vectors
+from support.schemes import reference
+from support.schemes.in_memory import seeded
 
 FILES = {"a.txt": b"private ", "b/c.txt": b"contiguous read", "empty": b""}
 DATA = b"".join(FILES.values())

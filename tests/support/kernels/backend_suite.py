@@ -6,9 +6,9 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-import reference
 
 from pcbr.core.query import BucketQuery, SelectionQuery, SparseQuery
+from support.schemes import reference
 
 
 def around(*edges):

@@ -3,11 +3,11 @@
 import random
 
 import numpy as np
-import reference
 from hypothesis import HealthCheck, settings
 
 from pcbr.core.formats import wire
 from pcbr.core.schemes.randomness import Randomness
+from support.schemes import reference
 
 
 def seeded(seed=0):

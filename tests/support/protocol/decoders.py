@@ -3,9 +3,6 @@
 from hashlib import sha256
 
 import numpy as np
-import reference
-from backend_suite import buckets, fenced
-from in_memory import seeded
 
 from pcbr.core.errors import MalformedError
 from pcbr.core.formats import directory, spelling, wire
@@ -18,6 +15,9 @@ from pcbr.core.schemes.capacity import Capacity
 from pcbr.core.schemes.keys import Keys, expand
 from pcbr.core.schemes.selection import Compact
 from pcbr.gpu_kernels.native import NativeBackend
+from support.kernels.backend_suite import buckets, fenced
+from support.schemes import reference
+from support.schemes.in_memory import seeded
 
 MESSAGES = 3
 DATA = fenced((MESSAGES, 37), np.random.default_rng(0))

@@ -9,7 +9,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 
 from playwright.sync_api import sync_playwright
-from running import ROOT, eventually
+
+from support.processes.running import ROOT, eventually
 
 PACKAGE = ROOT / "client/typescript"
 

@@ -16,13 +16,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
 
-import fork_server
-
 from pcbr.core.formats import wire
 from pcbr.services.datasets.dataset import open_dataset
 from pcbr.services.datasets.pack import pack
+from support.processes import fork_server
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 PCBR = fork_server.PCBR
 
 

@@ -4,15 +4,14 @@ from hashlib import sha256
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from in_memory import seeded
-from running import write_folder
-
 from pcbr.core.formats import directory, spelling
 from pcbr.core.formats.index import FileInfo
 from pcbr.core.formats.tree import MESSAGES, NAMES, span_above
 from pcbr.core.schemes.keys import Keys, expand
 from pcbr.services.datasets.dataset import open_dataset
 from pcbr.services.datasets.pack import pack
+from support.processes.running import write_folder
+from support.schemes.in_memory import seeded
 
 FILES = {f"n/{number}": b"%d" % number for number in range(40)} | {
     "cafe\u0301": b"decomposed",

@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 
 if __name__ == "__main__":
-    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((Path(__file__).parents[3] / "pyproject.toml").read_text())["project"]
     for requirement in project["dependencies"] + project["optional-dependencies"]["fsspec"]:
         if not (floor := re.match(r"([\w.-]+)(?:\[.*\])?>=([\d.]+)", requirement)):
             sys.exit(f"pyproject.toml: give {requirement!r} a floor, as in name>=1.2")

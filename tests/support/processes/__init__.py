@@ -1,0 +1,1 @@
+"""Real pcbr processes and browsers, on loopback."""

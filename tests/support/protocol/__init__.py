@@ -1,0 +1,1 @@
+"""The protocol's vectors, and inputs for its decoders."""

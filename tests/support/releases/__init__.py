@@ -1,0 +1,1 @@
+"""Earlier releases of pcbr, and the oldest versions of its dependencies."""

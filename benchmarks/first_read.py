@@ -86,7 +86,7 @@ def speed() -> None:
         tasks = {key: partial(each.read, 12345678, 4096) for key, each in clients.items()}
         seconds = interleaved({"scan": partial(scan, dataset.data), **tasks}, 41)
         rows = [[key, f"{seconds[key] / seconds['scan']:.2f} scans"] for key in tasks]
-        key = next(Keys(2, *small.shape, 2).steps(0, Randomness())).queries[0]
+        key = next(Keys(2, *small.shape, 2).query_sets(0, Randomness())).queries[0]
         answer = partial(NativeBackend(small, 2).answer, [expand(key, len(small))])
         seconds = interleaved({"expand": partial(expand, key, len(small)), "pass": answer}, 21)
         share = seconds["expand"] / seconds["pass"]

@@ -77,7 +77,7 @@ def sparse(data: Bytes) -> None:
     backend, tasks = NativeBackend(data, 1), {}
     for height in 2, 4, 8:
         scheme = Capacity(2, *data.shape, len(data) // height)
-        queries = [step.queries[0] for step in scheme.steps(0, Randomness())]
+        queries = [query_set.queries[0] for query_set in scheme.query_sets(0, Randomness())]
         parts = [
             part.query
             for portion in portions(queries, Geometry(data.size, data.shape[1]))

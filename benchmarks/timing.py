@@ -7,13 +7,13 @@ from time import perf_counter
 
 from pcbr.cli.processes import local_servers
 from pcbr.client import Client
-from pcbr.client.retrieval.exchange import Exchange
+from pcbr.client.retrieval.round_trip import RoundTrip
 from pcbr.services.datasets.pack import pack
 
 
 def main() -> None:
-    answered, run = [], Exchange.run
-    Exchange.run = lambda *arguments: (run(*arguments), answered.append(perf_counter()))[0]
+    answered, run = [], RoundTrip.run
+    RoundTrip.run = lambda *arguments: (run(*arguments), answered.append(perf_counter()))[0]
     for largest in 32, 120:
         with TemporaryDirectory() as name:
             (source := Path(name) / "files").mkdir()

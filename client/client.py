@@ -15,10 +15,10 @@ from pcbr.client.files.names import Name, Names, or_raise
 from pcbr.client.files.output import Destination, local_folder, may_be_a_folder, open_output
 from pcbr.client.files.stand_ins import StandIns
 from pcbr.client.files.windows import Windows
-from pcbr.client.network.roster import Roster
+from pcbr.client.network.server_pool import ServerPool
 from pcbr.client.network.servers import Server, StrPath
+from pcbr.client.retrieval.retriever import Retriever
 from pcbr.client.retrieval.traffic import Meter, Progress, Traffic
-from pcbr.client.retrieval.version import Version
 from pcbr.client.settings import resolve
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo, FolderInfo
@@ -74,7 +74,7 @@ class Client:
         if scheme == "keys":
             check_key_servers(len(listed))
         # Dropping a server would weaken what `shares` promises about collusion.
-        self._roster = Roster(listed, len(listed) if scheme == "shares" else 2, insecure, timeout)
+        self._pool = ServerPool(listed, len(listed) if scheme == "shares" else 2, insecure, timeout)
         self._is_snapshot = False
         self._stand_ins = StandIns()
         self._settings: dict[str, Any]
@@ -99,12 +99,12 @@ class Client:
         return cls(**resolve(path, environment, overrides))
 
     @property
-    def _version(self) -> Version:
-        return self._names.version
+    def _retriever(self) -> Retriever:
+        return self._names.retriever
 
     @property
     def info(self) -> DatasetInfo:
-        manifest = self._version.manifest
+        manifest = self._retriever.manifest
         geometry = manifest.geometry
         return DatasetInfo(
             manifest.id, geometry.data_bytes, geometry.message_bytes, geometry.messages
@@ -112,17 +112,17 @@ class Client:
 
     def long_id(self) -> str:
         """The id with its summary's hash. Under a short pin it is worked out from the tables."""
-        return self._version.long_id()
+        return self._retriever.long_id()
 
     @property
     def has_index(self) -> bool:
         """Whether a listing would show the servers nothing more, and names are found locally."""
-        return self._version.tables.is_whole("index")
+        return self._retriever.tables.is_whole("index")
 
     @property
     def servers(self) -> list[str]:
         """The addresses of the servers in use, without those that have been left out."""
-        return [replica.name for replica in self._roster.members(self._version.manifest.id)]
+        return [replica.name for replica in self._pool.members(self._retriever.manifest.id)]
 
     @property
     def traffic(self) -> Traffic:
@@ -131,39 +131,41 @@ class Client:
 
     def retrieve(self, start: int, count: int) -> bytes:
         """`count` messages from `start`, the dataset's last without padding. Hides `start`."""
-        version = self._version
-        return version.fetch([version.geometry.block(start, count)])[0]
+        retriever = self._retriever
+        return retriever.fetch([retriever.geometry.block(start, count)])[0]
 
     def retrieve_many(self, starts: Iterable[int], count: int) -> list[bytes]:
         """`retrieve` for each start, in batches. Every start is checked before any is sent."""
-        version = self._version
-        return list(version.fetch_many(list(_blocks(version, starts, count))))
+        retriever = self._retriever
+        return list(retriever.fetch_many(list(_blocks(retriever, starts, count))))
 
     def iter_many(self, starts: Iterable[int], count: int) -> Iterator[bytes]:
         """`retrieve_many` in bounded memory. It takes up to three batches of starts ahead."""
-        version = self._version
-        return version.fetch_many(_blocks(version, starts, count))
+        retriever = self._retriever
+        return retriever.fetch_many(_blocks(retriever, starts, count))
 
     def read(self, offset: int, length: int) -> bytes:
         """data[offset:offset + length]. Hides `offset`, even at or past the end of the data."""
-        version = self._version
-        return version.fetch([version.geometry.byte_range(offset, length)])[0]
+        retriever = self._retriever
+        return retriever.fetch([retriever.geometry.byte_range(offset, length)])[0]
 
     def read_many(self, offsets: Iterable[int], length: int) -> list[bytes]:
         """`read` for each offset, in batches. Every offset is checked before any is sent."""
-        version = self._version
-        return list(version.fetch_many([version.geometry.byte_range(at, length) for at in offsets]))
+        retriever = self._retriever
+        return list(
+            retriever.fetch_many([retriever.geometry.byte_range(at, length) for at in offsets])
+        )
 
     def files(self, folder: Name = "") -> Iterator[FileInfo]:
         """All files below a folder, in the bytewise order of their names."""
         names = self._names
-        index = names.version.tables.index
+        index = names.retriever.tables.index
         return map(index.__getitem__, index.below(names.folder(folder)))
 
     def children(self, folder: Name = "") -> Iterator[FileInfo | FolderInfo]:
         """The files and the folders that lie directly in a folder."""
         names = self._names
-        return names.version.tables.index.children(names.folder(folder))
+        return names.retriever.tables.index.children(names.folder(folder))
 
     def stat(self, name: Name) -> FileInfo | FolderInfo:
         """The file or the folder of that name."""
@@ -187,7 +189,7 @@ class Client:
         """
         names = self._names
         ((found, span),) = names.targets([name], size_class, folders=False)
-        data = read_span(names.version, span)
+        data = read_span(names.retriever, span)
         or_raise(found)
         return data
 
@@ -218,7 +220,10 @@ class Client:
             close: close the client before writing, so that its last act shows nothing of the size.
         """
         names, several = self._names, isinstance(name, list | tuple)
-        version, hang_up = names.version, self.close if close and not self._is_snapshot else None
+        retriever, hang_up = (
+            names.retriever,
+            self.close if close and not self._is_snapshot else None,
+        )
         ranged, blocks = (offset, length) != (None, None), (starts is not None, count is not None)
         if not (
             (name is not None and not any(blocks) and not (ranged and several))
@@ -249,18 +254,18 @@ class Client:
                     for entry in entries:
                         found(None if isinstance(entry, UsageError) else entry)
                 if place is None:
-                    return gather(version, targets, to, progress, hang_up)
+                    return gather(retriever, targets, to, progress, hang_up)
                 to, (match, span) = place, targets[0]
                 spans, total, block_length = [span], 1, span.block_length
             elif starts is not None and count is not None:
-                checked = array("Q", (span.start for span in _blocks(version, starts, count)))
-                spans, total, block_length = _blocks(version, checked, count), len(checked), count
+                checked = array("Q", (span.start for span in _blocks(retriever, starts, count)))
+                spans, total, block_length = _blocks(retriever, checked, count), len(checked), count
             else:
-                span = version.geometry.byte_range(offset or 0, length or 0)
+                span = retriever.geometry.byte_range(offset or 0, length or 0)
                 spans, total, block_length = [span], 1, span.block_length
-            watched = Progress(progress, total * block_length * version.geometry.message_bytes)
+            watched = Progress(progress, total * block_length * retriever.geometry.message_bytes)
             with open_output(to) as output:
-                written = write_spans(version, spans, total, output, watched, hang_up)
+                written = write_spans(retriever, spans, total, output, watched, hang_up)
                 or_raise(match)
                 return written
         finally:
@@ -283,7 +288,7 @@ class Client:
         """What `open` reads through, for a program that serves ranges of many files."""
         names = self._names
         chosen = self._window if window is None else window
-        return Windows(names.version, names.largest_file, chosen, self._stand_ins)
+        return Windows(names.retriever, names.largest_file, chosen, self._stand_ins)
 
     def snapshot(self) -> Self:
         """A client on the same connections that keeps this version when this one is refreshed."""
@@ -293,17 +298,17 @@ class Client:
 
     def refresh(self) -> None:
         """Move to the newest version that the servers share. Open files keep the one they have."""
-        version = Version(self._roster, self._meter, self._scheme, self._pinned)
-        self._names = Names(version, self._stand_ins)
+        retriever = Retriever(self._pool, self._meter, self._scheme, self._pinned)
+        self._names = Names(retriever, self._stand_ins)
 
     def close(self) -> None:
         if not self._is_snapshot:
-            self._roster.close()
+            self._pool.close()
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments of a client with its own connections, pinned to this version."""
-        version = self._version
-        pin = version.summary.long_id if version.summary else version.manifest.id
+        retriever = self._retriever
+        pin = retriever.summary.long_id if retriever.summary else retriever.manifest.id
         return self._settings | {"dataset": self._settings["dataset"] or pin}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -316,6 +321,6 @@ class Client:
         self.close()
 
 
-def _blocks(version: Version, starts: Iterable[int], count: int) -> Iterator[Span]:
-    version.geometry.check_block_length(whole_number(count, "count"))
-    return (version.geometry.block(start, count) for start in starts)
+def _blocks(retriever: Retriever, starts: Iterable[int], count: int) -> Iterator[Span]:
+    retriever.geometry.check_block_length(whole_number(count, "count"))
+    return (retriever.geometry.block(start, count) for start in starts)

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from pcbr.client.files.output import Output
 from pcbr.client.retrieval.blocks import FileBlock
+from pcbr.client.retrieval.retriever import Retriever
 from pcbr.client.retrieval.traffic import UNWATCHED, Progress
-from pcbr.client.retrieval.version import Version
 from pcbr.core.geometry import Span
 from pcbr.core.schemes.choice import BATCH_BYTES
 
@@ -18,16 +18,16 @@ Callback = Callable[[int, int], object] | None
 _FILLER = bytes(1 << 20)
 
 
-def read_span(version: Version, span: Span) -> bytes:
+def read_span(retriever: Retriever, span: Span) -> bytes:
     """It needs memory for the wanted bytes, not for a large block that disguises them."""
-    if span.block_length * version.geometry.message_bytes <= BATCH_BYTES:
-        return version.fetch([span])[0]
-    with closing(_on_disk(version, span, None, UNWATCHED)) as block:
+    if span.block_length * retriever.geometry.message_bytes <= BATCH_BYTES:
+        return retriever.fetch([span])[0]
+    with closing(_on_disk(retriever, span, None, UNWATCHED)) as block:
         return block.take(span)
 
 
 def write_spans(
-    version: Version,
+    retriever: Retriever,
     spans: Iterable[Span],
     count: int,
     output: Output,
@@ -42,13 +42,13 @@ def write_spans(
     remaining = iter(spans)
     if not (first := next(remaining, None)):
         return 0
-    total = count * first.block_length * version.geometry.message_bytes
+    total = count * first.block_length * retriever.geometry.message_bytes
     spans, written = chain([first], remaining), 0
     blocks: Iterable[Iterable[memoryview]]
     if total // count <= BATCH_BYTES:
-        blocks = ([memoryview(block)] for block in version.fetch_many(spans, progress))
+        blocks = ([memoryview(block)] for block in retriever.fetch_many(spans, progress))
     else:
-        blocks = _through_files(version, spans, output.scratch, progress)
+        blocks = _through_files(retriever, spans, output.scratch, progress)
     for number, pieces in enumerate(blocks, 1):
         if hang_up and number == count:
             hang_up()
@@ -65,17 +65,19 @@ def write_spans(
 
 
 def _through_files(
-    version: Version, spans: Iterable[Span], scratch: Path | None, progress: Progress
+    retriever: Retriever, spans: Iterable[Span], scratch: Path | None, progress: Progress
 ) -> Iterator[Iterator[memoryview]]:
     for span in spans:
-        with closing(_on_disk(version, span, scratch, progress)) as block:
+        with closing(_on_disk(retriever, span, scratch, progress)) as block:
             yield block.pieces(span)
 
 
-def _on_disk(version: Version, span: Span, scratch: Path | None, progress: Progress) -> FileBlock:
-    block = FileBlock(span.block_length, version.geometry.message_bytes, scratch)
+def _on_disk(
+    retriever: Retriever, span: Span, scratch: Path | None, progress: Progress
+) -> FileBlock:
+    block = FileBlock(span.block_length, retriever.geometry.message_bytes, scratch)
     try:
-        version.fill([span], progress, block)
+        retriever.fill([span], progress, block)
     except BaseException:
         block.close()
         raise

@@ -23,8 +23,8 @@ from pcbr.client.files.output import (
     may_be_a_folder,
     place_under,
 )
+from pcbr.client.retrieval.retriever import Retriever
 from pcbr.client.retrieval.traffic import Progress
-from pcbr.client.retrieval.version import Version
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo, FolderInfo, name_to_bytes
 from pcbr.disk.draft import Draft
@@ -52,14 +52,14 @@ def route(to: Destination, name: Name, target: Target) -> tuple[Destination | No
 
 
 def gather(
-    version: Version,
+    retriever: Retriever,
     targets: Sequence[Target],
     to: Destination,
     callback: Callback,
     hang_up: Callable[[], object] | None,
 ) -> int:
     """Nothing is written unless every name is there, and every place is safe."""
-    folder, message_bytes = local_folder(to), version.geometry.message_bytes
+    folder, message_bytes = local_folder(to), retriever.geometry.message_bytes
     targets = sorted(targets, key=lambda target: target.span.block_length)
     sizes = [target.span.block_length * message_bytes for target in targets]
     progress = Progress(callback, sum(sizes))
@@ -68,10 +68,10 @@ def gather(
         for size, alike in groupby(zip(sizes, targets, strict=True), lambda pair: pair[0]):
             whole = [replace(target.span, keep=range(size)) for _, target in alike]
             last = hang_up if size == sizes[-1] else None
-            write_spans(version, whole, len(whole), Output(scratch, existing), progress, last)
+            write_spans(retriever, whole, len(whole), Output(scratch, existing), progress, last)
         places = {
             place_under(folder, file.name): (position, file.size)
-            for file, position in _files(version, targets, sizes)
+            for file, position in _files(retriever, targets, sizes)
         }
         for path, (position, size) in places.items():
             _copy(scratch, position, size, path)
@@ -79,7 +79,7 @@ def gather(
 
 
 def _files(
-    version: Version, targets: Sequence[Target], sizes: Sequence[int]
+    retriever: Retriever, targets: Sequence[Target], sizes: Sequence[int]
 ) -> Iterator[tuple[FileInfo, int]]:
     """Each file, and where it lies in the scratch file."""
     block = 0
@@ -87,7 +87,7 @@ def _files(
         if isinstance(entry := or_raise(found), FileInfo):
             yield entry, block + span.keep.start
         else:
-            index = version.tables.index
+            index = retriever.tables.index
             for file in map(index.__getitem__, index.below(name_to_bytes(entry.name))):
                 yield file, block + span.keep.start + file.offset - entry.offset
         block += size

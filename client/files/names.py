@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 
 from pcbr.client.files.stand_ins import Located, StandIns
 from pcbr.client.files.suggestions import MissingError, shown
-from pcbr.client.retrieval.version import Version
+from pcbr.client.retrieval.retriever import Retriever
 from pcbr.core.errors import NoSuchFileError, NotAFileError, UsageError
 from pcbr.core.formats import directory, spelling
 from pcbr.core.formats.index import Entry, FileInfo, FolderInfo, name_to_bytes, name_to_text
@@ -40,8 +40,8 @@ def or_raise(found: _T | UsageError) -> _T:
 class Names:
     """The files and folders of one version of a dataset."""
 
-    def __init__(self, version: Version, stand_ins: StandIns) -> None:
-        self.version = version
+    def __init__(self, retriever: Retriever, stand_ins: StandIns) -> None:
+        self.retriever = retriever
         self._stand_ins = stand_ins
 
     def find(self, names: Iterable[Name]) -> list[Entry | UsageError]:
@@ -56,15 +56,15 @@ class Names:
 
     def _finder(self, names: list[bytes]) -> Callable[[bytes, Kind], Match]:
         """A function that finds those names: in pages that this retrieves, or in the index."""
-        version = self.version
-        if version.summary and not version.tables.is_whole("index"):
+        retriever = self.retriever
+        if retriever.summary and not retriever.tables.is_whole("index"):
             keys = b"".join(sha256(name).digest() for name in names)
-            page_count = version.summary.trees[NAMES].base.messages
-            page_numbers = directory.page_of(keys, version.manifest.id, page_count).tolist()
-            pages = version.pages_of_names(page_numbers)
+            page_count = retriever.summary.trees[NAMES].base.messages
+            page_numbers = directory.page_of(keys, retriever.manifest.id, page_count).tolist()
+            pages = retriever.pages_of_names(page_numbers)
             if pages is not None:
                 return directory.in_pages(names, pages)
-        return version.tables.find_in_index
+        return retriever.tables.find_in_index
 
     def _explained(self, name: bytes, match: Match) -> Entry | UsageError:
         if isinstance(match, FileInfo | FolderInfo):
@@ -74,7 +74,7 @@ class Names:
         return self._missing("file", name)
 
     def _missing(self, kind: str, name: bytes) -> NoSuchFileError:
-        return MissingError(kind, name, self.version.tables.index_if_parsed)
+        return MissingError(kind, name, self.retriever.tables.index_if_parsed)
 
     def locate(self, names: Sequence[Name]) -> list[Located]:
         """The file to read for each name: its own, or else a stand-in."""
@@ -98,7 +98,7 @@ class Names:
     def folder(self, name: Name) -> bytes:
         """The folder's name as the index has it."""
         stored = _as_bytes(name).removesuffix(b"/")
-        if not self.version.tables.index.below(stored):
+        if not self.retriever.tables.index.below(stored):
             raise self._missing("folder", stored)
         return stored
 
@@ -109,7 +109,7 @@ class Names:
         result of a look-up never does, since the download would give the result away.
         """
         if folders and any(map(is_written_as_folder, names)):
-            self.version.tables.request("index")
+            self.retriever.tables.request("index")
         found = self.find(names)
         return [
             self._target(name, entry, size_class, folders)
@@ -119,7 +119,7 @@ class Names:
     def _target(
         self, name: Name, found: Entry | UsageError, size_class: bool, folders: bool
     ) -> Target:
-        may_read_folders = folders and self.version.tables.is_whole("index")
+        may_read_folders = folders and self.retriever.tables.is_whole("index")
         if isinstance(found, FolderInfo) and not may_read_folders:
             found = _not_a_file(found)
 
@@ -136,11 +136,11 @@ class Names:
             disguise = min(self.largest_file, 1 << power)
         else:
             disguise = self.largest_file
-        return Target(found, self.version.geometry.byte_range(entry.offset, entry.size, disguise))
+        return Target(found, self.retriever.geometry.byte_range(entry.offset, entry.size, disguise))
 
     def part(self, name: Name, offset: int, length: int | None, size_class: bool) -> Target:
         """The block for a range of a file. It is as long as was asked for, even past the end."""
-        geometry = self.version.geometry
+        geometry = self.retriever.geometry
         geometry.byte_range(offset, length or 0)  # this refuses a bad range before any call
         if length is None:
             ((found, whole),) = self.targets([name], size_class, folders=False)
@@ -152,16 +152,16 @@ class Names:
 
     @property
     def largest_file(self) -> int:
-        if self.version.summary:
-            return self.version.summary.largest_file
-        return self.version.tables.index.largest
+        if self.retriever.summary:
+            return self.retriever.summary.largest_file
+        return self.retriever.tables.index.largest
 
     @property
     def _files_by_power(self) -> Sequence[int]:
         """For each power of two, how many files round up to it."""
-        if self.version.summary:
-            return self.version.summary.files_by_power
-        return self.version.tables.files_by_power
+        if self.retriever.summary:
+            return self.retriever.summary.files_by_power
+        return self.retriever.tables.files_by_power
 
     @cached_property
     def size_classes(self) -> dict[int, int]:
@@ -174,7 +174,7 @@ class Names:
         for power, files in enumerate(self._files_by_power):
             if files:
                 size = min(self.largest_file, 1 << power)
-                block_length = self.version.geometry.block_length_for(size)
+                block_length = self.retriever.geometry.block_length_for(size)
                 greatest_size[block_length] = size
                 file_count[block_length] = file_count.get(block_length, 0) + files
         return {greatest_size[length]: files for length, files in file_count.items()}

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from pcbr.client.files import ladder
-from pcbr.client.files.store import CACHE_WINDOWS, Store, Window
+from pcbr.client.files.window_cache import CACHE_WINDOWS, Window, WindowCache
 from pcbr.client.network import forks
 from pcbr.core.formats.index import FileInfo
 
@@ -40,9 +40,9 @@ class WindowPlanner:
     """Cuts reads into windows, given those that a store holds. Safe to share between threads."""
 
     def __init__(
-        self, store: Store, sizes: tuple[int, ...], adaptive: bool, largest_file: int
+        self, cache: WindowCache, sizes: tuple[int, ...], adaptive: bool, largest_file: int
     ) -> None:
-        self._store = store
+        self._cache = cache
         self._sizes = sizes
         self._adaptive = adaptive
         self._largest_file = largest_file
@@ -114,12 +114,12 @@ class WindowPlanner:
         if not self._adaptive:
             return Window(file, position - position % smallest, smallest), False
 
-        held = self._store.find(file, position, self._sizes)
+        held = self._cache.find(file, position, self._sizes)
         if held:
             near_its_start = position < held.start + smallest  # players skip a little as they go
             return held, near_its_start and self._continues_a_run(held)
 
-        before = self._store.find(file, position - 1, self._sizes)
+        before = self._cache.find(file, position - 1, self._sizes)
         if before and before.stop == position:
             return self._window_after(before), True
         if before:  # another thread has just claimed a window that holds both bytes
@@ -127,7 +127,7 @@ class WindowPlanner:
         return Window(file, position, ladder.lowest_step(self._sizes, length)), False
 
     def _continues_a_run(self, window: Window) -> bool:
-        before = self._store.find(window.file, window.start - 1, self._sizes)
+        before = self._cache.find(window.file, window.start - 1, self._sizes)
         return before is not None and self._window_after(before) == window
 
     def _window_after(self, window: Window) -> Window:

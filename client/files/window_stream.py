@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Self
 
 from pcbr.client.files.stand_ins import Located
-from pcbr.client.files.store import Slot, Store
+from pcbr.client.files.window_cache import CachedWindow, WindowCache
 from pcbr.client.files.window_plan import WindowPlanner, WindowRead
 from pcbr.client.network import forks
 
@@ -26,16 +26,16 @@ class WindowStream:
     """
 
     def __init__(
-        self, store: Store, planner: WindowPlanner, located: Located, parts: Sequence[slice]
+        self, cache: WindowCache, planner: WindowPlanner, located: Located, parts: Sequence[slice]
     ) -> None:
         file = located.file
         self.file = None if located.error else file
-        self._store = store
+        self._cache = cache
         self._located = located
         self._planned: Iterator[WindowRead]
         self._planned = (read for part in parts for read in planner.plan(file, part))
-        self._under_way: deque[tuple[WindowRead, Slot]] = deque()
-        self._claims: list[Slot] = []
+        self._under_way: deque[tuple[WindowRead, CachedWindow]] = deque()
+        self._claims: list[CachedWindow] = []
         self._bytes_left = sum(len(range(file.size)[part]) for part in parts)
         self._lock = forks.lock()
 
@@ -57,7 +57,7 @@ class WindowStream:
 
     def close(self) -> None:
         with self._lock:
-            self._store.drop(self._claims)
+            self._cache.drop(self._claims)
             self._claims = []
             self._planned = iter(())
             self._under_way.clear()
@@ -74,7 +74,7 @@ class WindowStream:
         with self._lock:
             is_open = bool(self._claims)
             if is_open and read.ahead and not self._under_way:
-                self._claims += self._store.claim([read.ahead])
+                self._claims += self._cache.claim([read.ahead])
         return data[read.wanted]
 
     def _send_next_group(self) -> None:
@@ -84,8 +84,8 @@ class WindowStream:
             return
         earlier_claims = self._claims
         windows = [read.window for read in group]
-        self._claims = self._store.claim(windows + group[-1].ahead_at_once())
-        self._store.drop(earlier_claims)
+        self._claims = self._cache.claim(windows + group[-1].ahead_at_once())
+        self._cache.drop(earlier_claims)
         self._under_way.extend(zip(group, self._claims, strict=False))
 
     def _next_group(self) -> list[WindowRead]:

@@ -8,10 +8,10 @@ from typing import overload
 from pcbr.client.files import ladder
 from pcbr.client.files.names import Name, Names
 from pcbr.client.files.stand_ins import Located, StandIns
-from pcbr.client.files.store import Store
+from pcbr.client.files.window_cache import WindowCache
 from pcbr.client.files.window_plan import WindowPlanner
 from pcbr.client.files.window_stream import WindowStream
-from pcbr.client.retrieval.version import Version
+from pcbr.client.retrieval.retriever import Retriever
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo
 
@@ -30,7 +30,7 @@ class Windows:
 
     def __init__(
         self,
-        version: Version,
+        version: Retriever,
         largest_file: int,
         window: ladder.WindowSetting,
         stand_ins: StandIns | None = None,
@@ -45,8 +45,8 @@ class Windows:
         else:
             self.sizes = (int(window or ladder.fixed_size(geometry, largest_file)),)
         self._names = Names(version, stand_ins or StandIns())
-        self._store = Store(version, least_cache_bytes)
-        self._planner = WindowPlanner(self._store, self.sizes, adaptive, largest_file)
+        self._cache = WindowCache(version, least_cache_bytes)
+        self._planner = WindowPlanner(self._cache, self.sizes, adaptive, largest_file)
 
     def read(
         self, file: FileInfo | Name, start: int | None = None, stop: int | None = None
@@ -87,11 +87,11 @@ class Windows:
         """Several slices of one file, one after the other. No piece holds bytes of two."""
         checked = [_checked(part) for part in parts]
         (located,) = self._locate([file])
-        return WindowStream(self._store, self._planner, located, checked)
+        return WindowStream(self._cache, self._planner, located, checked)
 
     def close(self) -> None:
         """Stop fetching the windows that are on their way."""
-        self._store.drop_all()
+        self._cache.drop_all()
 
     def _bytes_in_window(self, file: FileInfo, position: int) -> int:
         return self._planner.bytes_in_window(file, position)
@@ -110,7 +110,7 @@ class Windows:
         last_reads = [plan[-1] for plan in plans if plan]
         windows = [read.window for plan in plans for read in plan]
         windows += [window for read in last_reads for window in read.ahead_at_once()]
-        claims = self._store.claim(windows)
+        claims = self._cache.claim(windows)
         slots = iter(claims)
         results = []
         try:
@@ -118,9 +118,9 @@ class Windows:
                 pieces = [memoryview(next(slots).future.result())[read.wanted] for read in plan]
                 results.append(b"".join(pieces))
         except BaseException:
-            self._store.drop(claims)
+            self._cache.drop(claims)
             raise
-        self._store.claim(read.ahead for read in last_reads if read.ahead)
+        self._cache.claim(read.ahead for read in last_reads if read.ahead)
         return results
 
 

@@ -10,7 +10,7 @@ from pcbr.client.retrieval.blocks import FileBlock, MemoryBlock
 from pcbr.core.geometry import Bytes, Span
 from pcbr.core.schemes.buckets import Bucketed
 from pcbr.core.schemes.randomness import Randomness
-from pcbr.core.schemes.scheme import Scheme, Step
+from pcbr.core.schemes.scheme import QuerySet, Scheme
 from pcbr.core.verify import BlockCheck, RowCheck
 
 Sink = Callable[[int, Bytes], object]  # takes a column's number, and decoded rows from there on
@@ -30,7 +30,7 @@ class Lot(ABC):
         return len(self.spans) * self.scheme.block_length * self.scheme.message_bytes
 
     @abstractmethod
-    def steps(self, randomness: Randomness) -> Iterator[tuple[Step, Sink]]: ...
+    def query_sets(self, randomness: Randomness) -> Iterator[tuple[QuerySet, Sink]]: ...
 
     @abstractmethod
     def passes(self, digests: Sequence[bytes | memoryview]) -> bool:
@@ -52,10 +52,10 @@ class SeparateLot(Lot):
         self._blocks = [file or MemoryBlock(*sizes) for _ in spans]
         self._checks = [BlockCheck(scheme.message_bytes) for _ in spans]
 
-    def steps(self, randomness: Randomness) -> Iterator[tuple[Step, Sink]]:
+    def query_sets(self, randomness: Randomness) -> Iterator[tuple[QuerySet, Sink]]:
         for number, span in enumerate(self.spans):
-            for step in self.scheme.steps(span.start, randomness):
-                yield step, partial(self._store, number)
+            for query_set in self.scheme.query_sets(span.start, randomness):
+                yield query_set, partial(self._store, number)
 
     def _store(self, number: int, column: int, decoded: Bytes) -> None:
         self._blocks[number].store(column, self._checks[number].add(decoded))
@@ -76,12 +76,12 @@ class BucketLot(Lot):
         self._batch, self._check = batch, RowCheck(batch.scheme.message_bytes)
         self._rows: list[bytes] = []
 
-    def steps(self, randomness: Randomness) -> Iterator[tuple[Step, Sink]]:
+    def query_sets(self, randomness: Randomness) -> Iterator[tuple[QuerySet, Sink]]:
         until = perf_counter() + self._batch.placing_seconds
         self._placement = self._batch.place([span.start for span in self.spans], randomness)
         sleep(max(0, until - perf_counter()))
-        for step in self._batch.steps(self._placement, randomness):
-            yield step, self._store
+        for query_set in self._batch.query_sets(self._placement, randomness):
+            yield query_set, self._store
 
     def _store(self, column: int, decoded: Bytes) -> None:
         self._rows += (message.tobytes() for message in self._check.add(decoded))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pcbr.client.network.team import Team
+from pcbr.client.network.server_group import ServerGroup
 from pcbr.client.retrieval.blocks import FileBlock
 from pcbr.client.retrieval.lots import BucketLot, Lot, SeparateLot
 from pcbr.core.formats import wire
@@ -19,12 +19,12 @@ from pcbr.core.verify import DIGEST_BYTES
 class Planner:
     """All its choices follow from the team, the scheme's name and sizes."""
 
-    team: Team
+    group: ServerGroup
     name: str
 
     def batch_size(self, array: int, geometry: Geometry, block_length: int) -> int:
         plain = self._plain(array, geometry, block_length)
-        return batch_size(self.name, plain, self.team.has(wire.BUCKETS))
+        return batch_size(self.name, plain, self.group.has(wire.BUCKETS))
 
     def lot(
         self, array: int, geometry: Geometry, spans: Sequence[Span], file: FileBlock | None = None
@@ -55,14 +55,14 @@ class Planner:
 
     def _way(self, array: int, geometry: Geometry, length: int, count: int) -> Scheme | Bucketed:
         plain = self._plain(array, geometry, length)
-        return (self.team.has(wire.BUCKETS) and choose_buckets(self.name, plain, count)) or plain
+        return (self.group.has(wire.BUCKETS) and choose_buckets(self.name, plain, count)) or plain
 
     def _plain(self, array: int, geometry: Geometry, block_length: int) -> Scheme:
         """`compact` hides at least as much as what it stands in for."""
-        lacking = self.name == "keys" and not self.team.has(wire.KEYS)
+        lacking = self.name == "keys" and not self.group.has(wire.KEYS)
         pages = array != MESSAGES and self.name in ("auto", "capacity")
         name = "compact" if lacking or pages else self.name
-        return choose_scheme(name, len(self.team), geometry, block_length)
+        return choose_scheme(name, len(self.group), geometry, block_length)
 
 
 def verdict(lots: Sequence[Lot], top: bytes | memoryview) -> bool:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import cached_property, partial
 
 from pcbr.client.network import forks
-from pcbr.client.network.roster import Roster
+from pcbr.client.network.server_pool import ServerPool
 from pcbr.client.retrieval.cache import cached, is_cached
 from pcbr.client.retrieval.traffic import Meter
 from pcbr.core.errors import DatasetError, MalformedError
@@ -29,8 +29,8 @@ Pending = dict[TableName, Future[memoryview]]
 class Tables:
     """Without pages both come together, so that no server learns whether names are being used."""
 
-    def __init__(self, roster: Roster, meter: Meter, manifest: Manifest, paged: bool) -> None:
-        self._roster, self._meter, self._manifest = roster, meter, manifest
+    def __init__(self, pool: ServerPool, meter: Meter, manifest: Manifest, paged: bool) -> None:
+        self._pool, self._meter, self._manifest = pool, meter, manifest
         self._tables = {table.name: table for table in (manifest.digests, manifest.index)}
         self._always = {
             name for name, table in self._tables.items() if not paged or table.size <= SMALL_BYTES
@@ -102,7 +102,7 @@ class Tables:
 
     def _download(self, table: Table) -> memoryview:
         dataset_id = self._manifest.id
-        content = self._roster.run(dataset_id, lambda team: team.table(dataset_id, table))
+        content = self._pool.run(dataset_id, lambda group: group.table(dataset_id, table))
         self._meter.add(table_bytes=len(content))
         return content
 

@@ -23,7 +23,7 @@ from pcbr.core.geometry import Numbers, ceil_div
 from pcbr.core.query import BucketQuery, bucket_of
 from pcbr.core.schemes.matching import match
 from pcbr.core.schemes.randomness import Randomness
-from pcbr.core.schemes.scheme import Step
+from pcbr.core.schemes.scheme import QuerySet
 from pcbr.core.schemes.selection import SelectionScheme
 
 TABLES = 4
@@ -88,7 +88,7 @@ class Bucketed:
         by_row[homes], used[homes] = messages, np.arange(self.wanted) < len(distinct)
         return Placement(seeds, by_row, used, homes[positions].reshape(blocks.shape))
 
-    def steps(self, placement: Placement, randomness: Randomness) -> Iterator[Step]:
+    def query_sets(self, placement: Placement, randomness: Randomness) -> Iterator[QuerySet]:
         """One for each table. Its columns are the table's rows."""
         buckets, subpackets = self.buckets, self.scheme.subpackets
         for table, seed in enumerate(placement.seeds):
@@ -97,4 +97,4 @@ class Bucketed:
                 placement.messages[rows], placement.used[rows], randomness
             )
             queries = [BucketQuery(subpackets, seed, buckets, 0, buckets, each) for each in digits]
-            yield Step(queries, range(rows.start, rows.stop), decode)
+            yield QuerySet(queries, range(rows.start, rows.stop), decode)

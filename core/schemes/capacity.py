@@ -17,7 +17,7 @@ from pcbr.core.errors import UsageError
 from pcbr.core.geometry import Bytes, Numbers, ceil_div
 from pcbr.core.query import MAX_SUBPACKETS, SparseQuery, number_bytes
 from pcbr.core.schemes.randomness import Randomness
-from pcbr.core.schemes.scheme import Scheme, Step
+from pcbr.core.schemes.scheme import QuerySet, Scheme
 
 _STEP_NUMBERS = 1 << 16  # per server, unless one column needs more: keeps planning in the cache
 
@@ -138,7 +138,7 @@ class Capacity(Scheme):
                     for row in np.split(terms, layout.row_ends[:-1]):
                         yield server, [(message, index) for message, index in row.tolist()]
 
-    def steps(self, start: int, randomness: Randomness) -> Iterator[Step]:
+    def query_sets(self, start: int, randomness: Randomness) -> Iterator[QuerySet]:
         level, turn = divmod(start, self.block_length)
         for columns, height in self._groups:
             layout = _Column(self.servers, height, self._repeats(height))
@@ -162,7 +162,7 @@ class Capacity(Scheme):
         labels: Numbers,
         recipes: Numbers,
         randomness: Randomness,
-    ) -> Step:
+    ) -> QuerySet:
         count, subpackets = len(columns), self.subpackets
         each = np.arange(count)[:, None]
         shuffles = randomness.permutations(count * layout.height, subpackets)
@@ -186,4 +186,4 @@ class Capacity(Scheme):
             messages ^= table.reshape(-1, width).take(rows[1], axis=0)
             return messages.reshape(some, -1)
 
-        return Step(queries, columns, decode)
+        return QuerySet(queries, columns, decode)

@@ -15,7 +15,7 @@ from pcbr.core.errors import UsageError
 from pcbr.core.query import KeyQuery, SelectionQuery, key_bytes
 from pcbr.core.schemes.point_function import expand_keys, make_keys
 from pcbr.core.schemes.randomness import Randomness
-from pcbr.core.schemes.scheme import Scheme, Step
+from pcbr.core.schemes.scheme import QuerySet, Scheme
 from pcbr.core.schemes.selection import add_up
 
 EXPANSION_COPIES = 16  # of the digits, which expanding one query holds at most
@@ -47,11 +47,11 @@ class Keys(Scheme):
     def upload_bytes(self) -> int:
         return self.servers * 2 * key_bytes(self.messages)
 
-    def steps(self, start: int, randomness: Randomness) -> Iterator[Step]:
+    def query_sets(self, start: int, randomness: Randomness) -> Iterator[QuerySet]:
         points = start, start + self.block_length
         pairs = zip(*(make_keys(point, self.messages, randomness) for point in points), strict=True)
         queries = [KeyQuery(self.block_length, pair) for pair in pairs]
-        yield Step(queries, range(self.block_length), add_up)
+        yield QuerySet(queries, range(self.block_length), add_up)
 
 
 def expand(query: KeyQuery, messages: int) -> SelectionQuery:

@@ -19,7 +19,7 @@ from pcbr.core.query import LEAF_BITS, key_depth
 from pcbr.core.schemes.randomness import Randomness
 
 Words = NDArray[np.uint64]  # nodes or leaves, with two little-endian words on the last axis
-Step = Callable[[bytes], bytes]
+QuerySet = Callable[[bytes], bytes]
 
 LEFT, RIGHT, LEAF = b"pcbr keys: left ", b"pcbr keys: right", b"pcbr keys: leaf "
 
@@ -27,18 +27,18 @@ _SEED = (1 << 128) - 2
 _SEED_WORDS = np.array([_SEED % (1 << 64), _SEED >> 64], "<u8")
 
 
-def _cipher(key: bytes) -> Step:
+def _cipher(key: bytes) -> QuerySet:
     # Imported here, since it would add a tenth to the start of every command.
     from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
     return Cipher(algorithms.AES(key), modes.ECB()).encryptor().update
 
 
-def _step(cipher: Step, seed: int) -> int:
+def _step(cipher: QuerySet, seed: int) -> int:
     return int.from_bytes(cipher(seed.to_bytes(16, "little")), "little") ^ seed
 
 
-def _steps(cipher: Step, seeds: Words) -> Words:
+def _steps(cipher: QuerySet, seeds: Words) -> Words:
     encrypted: Words = np.frombuffer(cipher(seeds.tobytes()), "<u8").reshape(seeds.shape)
     return encrypted ^ seeds
 

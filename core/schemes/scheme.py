@@ -13,7 +13,7 @@ Decoder = Callable[[int, Sequence[Bytes]], Bytes]
 
 
 @dataclass(frozen=True)
-class Step:
+class QuerySet:
     """One query for each server, which together retrieve the block's messages in `columns`.
 
     Each answer has the same number of rows for every column. `decode(first, answers)` takes each
@@ -54,7 +54,7 @@ class Scheme(ABC):
         """The arrays of the queries to all servers, without protobuf's framing."""
 
     @abstractmethod
-    def steps(self, start: int, randomness: Randomness) -> Iterator[Step]:
+    def query_sets(self, start: int, randomness: Randomness) -> Iterator[QuerySet]:
         """Steps that cover the columns in order. Their number and sizes ignore `start`."""
 
     @property

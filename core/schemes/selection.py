@@ -11,7 +11,7 @@ from pcbr.core import digits as packing
 from pcbr.core.geometry import Bytes, Numbers
 from pcbr.core.query import SelectionQuery
 from pcbr.core.schemes.randomness import Randomness
-from pcbr.core.schemes.scheme import Decoder, Scheme, Step
+from pcbr.core.schemes.scheme import Decoder, QuerySet, Scheme
 
 
 class SelectionScheme(Scheme):
@@ -50,7 +50,7 @@ class Compact(SelectionScheme):
     def subpackets(self) -> int:
         return self.servers - 1
 
-    def steps(self, start: int, randomness: Randomness) -> Iterator[Step]:
+    def query_sets(self, start: int, randomness: Randomness) -> Iterator[QuerySet]:
         servers, width = self.servers, self.subpackets.bit_length()
         drawn = randomness.digits(servers, self.messages)
         block = packing.unpack(drawn, width, start, self.block_length)
@@ -59,7 +59,7 @@ class Compact(SelectionScheme):
             for server in range(servers)
         ]
         by_column = block[(np.arange(self.block_length) - start) % self.block_length]
-        yield Step(queries, range(self.block_length), partial(self._decode, by_column))
+        yield QuerySet(queries, range(self.block_length), partial(self._decode, by_column))
 
     def scattered(
         self, messages: Numbers, used: NDArray[np.bool_], randomness: Randomness
@@ -91,12 +91,12 @@ class Shares(SelectionScheme):
     def subpackets(self) -> int:
         return 1
 
-    def steps(self, start: int, randomness: Randomness) -> Iterator[Step]:
+    def query_sets(self, start: int, randomness: Randomness) -> Iterator[QuerySet]:
         shares = [randomness.digits(2, self.messages) for _ in range(self.servers - 1)]
         total = reduce(np.bitwise_xor, shares)
         block = packing.unpack(total, 1, start, self.block_length)
         shares.append(packing.replace(total, 1, start, block ^ np.uint8(1)))
-        yield Step([self._query(share) for share in shares], range(self.block_length), add_up)
+        yield QuerySet([self._query(share) for share in shares], range(self.block_length), add_up)
 
     def scattered(
         self, messages: Numbers, used: NDArray[np.bool_], randomness: Randomness

@@ -221,10 +221,10 @@ def test_an_unpinned_client_takes_neither_of_two_summaries(shared, enter, liar):
 
     addresses = shared.addresses[:2]
     honest = enter(Client(addresses))
-    assert honest._version.summary
+    assert honest._retriever.summary
     addresses[liar] = enter(Relay(addresses[liar], description=with_another_summary)).address
     client = enter(Client(addresses))
-    assert client._version.summary is None
+    assert client._retriever.summary is None
     assert client.long_id() == honest.long_id()
 
 

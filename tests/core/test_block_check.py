@@ -43,15 +43,17 @@ def after_trimming_the_last_message(scheme, digests, start, decoded):
     return real_check(scheme, digests, start, [block])
 
 
-def corruptions(steps, data, server):
+def corruptions(query_sets, data, server):
     """The decoded steps when all is well, and then with each byte of a server's answers changed."""
-    replies = [answers(step, data) for step in steps]
-    honest = [step.decode(0, reply) for step, reply in zip(steps, replies, strict=True)]
+    replies = [answers(query_set, data) for query_set in query_sets]
+    honest = [
+        query_set.decode(0, reply) for query_set, reply in zip(query_sets, replies, strict=True)
+    ]
     yield honest
-    for number, (step, reply) in enumerate(zip(steps, replies, strict=True)):
+    for number, (query_set, reply) in enumerate(zip(query_sets, replies, strict=True)):
         for position in range(reply[server].size):
             reply[server].flat[position] ^= 1
-            yield [*honest[:number], step.decode(0, reply), *honest[number + 1 :]]
+            yield [*honest[:number], query_set.decode(0, reply), *honest[number + 1 :]]
             reply[server].flat[position] ^= 1
 
 
@@ -61,15 +63,17 @@ def telling_queries(scheme, check=real_check):
     verdicts = defaultdict(lambda: {start: Counter() for start in starts(scheme)})
 
     def draw(start, choose):
-        return list(scheme.steps(start, Ideal(choose)))
+        return list(scheme.query_sets(start, Ideal(choose)))
 
     for start in starts(scheme):
-        for steps, probability in outcomes(partial(draw, start)):
+        for query_sets, probability in outcomes(partial(draw, start)):
             for server in range(scheme.servers):
-                view = tuple(wire.encode_query(s.queries[server], scheme.messages) for s in steps)
+                view = tuple(
+                    wire.encode_query(s.queries[server], scheme.messages) for s in query_sets
+                )
                 honest, *corrupt = (
                     check(scheme, digests, start, decoded)
-                    for decoded in corruptions(steps, data, server)
+                    for decoded in corruptions(query_sets, data, server)
                 )
                 assert honest
                 verdicts[server, view][start][tuple(corrupt)] += probability
@@ -123,9 +127,9 @@ def test_one_server_can_change_nothing_unnoticed(kind, shape):
     scheme = kind(*shape)
     data, digests = short_dataset(scheme)
     for start in starts(scheme):
-        steps = list(scheme.steps(start, seeded(start)))
+        query_sets = list(scheme.query_sets(start, seeded(start)))
         for server in range(scheme.servers):
-            honest, *corrupt = corruptions(steps, data, server)
+            honest, *corrupt = corruptions(query_sets, data, server)
             assert len(corrupt) == scheme.download_bytes // scheme.servers
             assert not any(real_check(scheme, digests, start, decoded) for decoded in corrupt)
             effects = [np.concatenate(decoded) ^ np.concatenate(honest) for decoded in corrupt]

@@ -15,9 +15,9 @@ from pcbr.core.schemes.selection import Compact, Shares
 def test_steps_and_queries_read_the_same_whatever_the_start_and_the_draw(kind):
     scheme, texts = kind(3, 8, 1, 3), set()
     for start in starts(scheme):
-        steps = list(scheme.steps(start, seeded(start)))
-        queries = [received(query, 8) for step in steps for query in step.queries]
-        texts.add(repr([scheme, steps, queries]))
+        query_sets = list(scheme.query_sets(start, seeded(start)))
+        queries = [received(query, 8) for query_set in query_sets for query in query_set.queries]
+        texts.add(repr([scheme, query_sets, queries]))
     assert len(texts) == 1
 
 

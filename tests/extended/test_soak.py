@@ -16,7 +16,7 @@ from support.network.relay import Relay, honest
 from support.processes.running import Server, random_dataset
 
 from pcbr.client import Client, DatasetError, PcbrError
-from pcbr.client.network import roster
+from pcbr.client.network import server_pool
 from pcbr.services.datasets.dataset import open_dataset
 
 SECONDS = float(os.environ.get("SOAK_SECONDS", 30))
@@ -88,7 +88,7 @@ def be_a_client(world, seed, stop):
 
 
 def test_no_wrong_byte_no_hang_and_flat_memory(tmp_path, enter, monkeypatch, caplog):
-    monkeypatch.setattr(roster, "REST_SECONDS", 1)
+    monkeypatch.setattr(server_pool, "REST_SECONDS", 1)
     caplog.set_level(logging.CRITICAL)
     world, stop, rng = World(tmp_path, enter), threading.Event(), random.Random(0)
     watched = psutil.Process(), psutil.Process(world.servers[0].process.pid)

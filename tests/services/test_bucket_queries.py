@@ -54,8 +54,8 @@ def test_the_queue_is_charged_for_the_work(tmp_path, enter):
 
 def test_keys_are_charged_as_expanded_and_expand_a_portion_at_a_time():
     geometry = Geometry(1 << 30, 64)
-    (step,) = Keys(2, geometry.messages, 64, 1).steps(0, Randomness())
-    queries = [step.queries[0]] * 1024
+    (query_set,) = Keys(2, geometry.messages, 64, 1).query_sets(0, Randomness())
+    queries = [query_set.queries[0]] * 1024
     charged = portions.charge(queries, geometry)
     tracemalloc.start()
     first = next(portions.portions(queries, geometry))

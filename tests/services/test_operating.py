@@ -146,7 +146,7 @@ def test_calls_that_share_a_slow_link_are_not_stalled(watched, enter):
 
 
 def test_a_large_block_gets_through_a_small_queue(tmp_path, enter, monkeypatch):
-    monkeypatch.setattr("pcbr.client.retrieval.exchange._CALL_ANSWER_BYTES", 1)
+    monkeypatch.setattr("pcbr.client.retrieval.round_trip._CALL_ANSWER_BYTES", 1)
     path, data = random_dataset(tmp_path, 60 << 20, 1 << 20)
     client = enter(
         Client(enter(Servers(path, 2, "--max-queue=1")).addresses, "capacity", timeout=9)

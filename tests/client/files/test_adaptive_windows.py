@@ -13,7 +13,7 @@ from support.network.relay import Relay, flip, honest
 from support.processes.running import Listener, Servers, eventually, flags, http_get, write_folder
 
 from pcbr.client import Client, UsageError, VerificationError
-from pcbr.client.files import ladder, store
+from pcbr.client.files import ladder, window_cache
 from pcbr.core.geometry import Geometry
 from pcbr.services.datasets.pack import pack
 
@@ -101,11 +101,11 @@ def test_right_bytes_for_threads_that_read_at_random_through_a_small_cache(
             assert b"".join(windows.stream(file, at, at + 2 * size)) == DATA[at : at + 2 * size]
             at += size
 
-    monkeypatch.setattr(store, "CACHE_BYTES", 30_000)
+    monkeypatch.setattr(window_cache, "CACHE_BYTES", 30_000)
     windows, file = client.windows(window), client.stat("long")
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(work, range(4)))
-    assert windows.read(file, -5000, -9) == DATA[-5000:-9] and windows._store._bytes <= 8 * 6400
+    assert windows.read(file, -5000, -9) == DATA[-5000:-9] and windows._cache._bytes <= 8 * 6400
 
 
 @pytest.mark.parametrize("window", ["adaptive", 700])
@@ -226,6 +226,6 @@ def test_only_a_long_run_reaches_the_top_step():
 def test_a_window_that_appears_between_two_looks(client, monkeypatch):
     windows, file = client.windows(), client.stat("long")
     windows.read(file, 900, 1200)
-    find, misses = windows._store.find, [None]
-    monkeypatch.setattr(windows._store, "find", lambda *a: misses.pop() if misses else find(*a))
+    find, misses = windows._cache.find, [None]
+    monkeypatch.setattr(windows._cache, "find", lambda *a: misses.pop() if misses else find(*a))
     assert windows.read(file, 1000, 2000) == DATA[1000:2000]

@@ -11,7 +11,7 @@ from support.network.relay import Relay
 from support.processes.running import Servers, fails, flags, pcbr, succeeds, write_folder
 
 from pcbr.client import Client, NoSuchFileError, PcbrError, UsageError
-from pcbr.client.files import store
+from pcbr.client.files import window_cache
 from pcbr.services.datasets.dataset import open_dataset
 
 
@@ -93,7 +93,7 @@ def test_open_behaves_as_a_local_file(client, folder_servers, enter, name):
 
 
 def test_windows_have_one_length_and_a_bounded_cache(client, relay, monkeypatch):
-    monkeypatch.setattr(store, "CACHE_BYTES", 3 * WINDOW)
+    monkeypatch.setattr(window_cache, "CACHE_BYTES", 3 * WINDOW)
     file = client.open("big.bin", window=WINDOW)
 
     def fetched(offset, size):

@@ -9,7 +9,7 @@ from support.network.relay import Relay, honest
 from support.processes.running import Listener, eventually, flags, http_get
 
 from pcbr.client import Client, UsageError
-from pcbr.client.network import replica, roster
+from pcbr.client.network import replica, server_pool
 
 
 class Scene:
@@ -86,7 +86,7 @@ def test_after_a_silent_reconnect(scene, enter, monkeypatch, checks_missed):
     client.retrieve(0, 1)
     scene.a.requests.clear()
     scene.link.delay, is_connected = 0.1, replica.is_connected
-    channel = client._roster._replicas[1]._channel
+    channel = client._pool._replicas[1]._channel
     scene.reconnect_b_to_a()
     eventually(lambda: not is_connected(channel))
     stale = [True] * (checks_missed and checks_missed + 1)
@@ -102,7 +102,7 @@ def test_after_a_silent_reconnect(scene, enter, monkeypatch, checks_missed):
 def test_a_reconnect_to_the_same_server_costs_one_comparison(shared, scene, enter):
     client = enter(Client(scene.addresses))
     scene.link.cut()
-    eventually(lambda: not replica.is_connected(client._roster._replicas[1]._channel))
+    eventually(lambda: not replica.is_connected(client._pool._replicas[1]._channel))
     assert client.read(0, 9) == client.read(0, 9) == shared.data[:9]
     assert len(scene.descriptions) == len(scene.a.requests) == 2
 
@@ -120,16 +120,16 @@ def test_after_a_run_of_full_queues(scene, enter):
 
 
 def test_after_a_minute_and_unnoticed_by_a_steady_reader(scene, enter, monkeypatch):
-    client, clock = enter(Client(scene.addresses)), roster.monotonic
+    client, clock = enter(Client(scene.addresses)), server_pool.monotonic
     scene.proxy_b_to_a()
-    monkeypatch.setattr(roster, "monotonic", lambda: clock() + 61)
-    with client._roster._looking_ahead:  # so that only the minute's own check can act
+    monkeypatch.setattr(server_pool, "monotonic", lambda: clock() + 61)
+    with client._pool._looking_ahead:  # so that only the minute's own check can act
         refused(client)
     assert not scene.a.requests
     scene.b.description = honest
     monkeypatch.undo()
     client.retrieve(0, 1)
     scene.b.description, asked = lies.stall, len(scene.descriptions)
-    monkeypatch.setattr(roster, "monotonic", lambda: clock() + 31)
+    monkeypatch.setattr(server_pool, "monotonic", lambda: clock() + 31)
     assert client.retrieve(0, 1) and client.retrieve(0, 1)
     eventually(lambda: len(scene.descriptions) == asked + 1)

@@ -15,7 +15,7 @@ from support.processes.running import dead_address, eventually
 
 from pcbr.client import Client, NoSuchFileError, PcbrError
 from pcbr.client.files import suggestions
-from pcbr.client.network import roster
+from pcbr.client.network import server_pool
 from pcbr.client.retrieval.blocks import MemoryBlock
 
 
@@ -112,7 +112,7 @@ def test_raising_a_copy_does_not_start_the_search_for_a_suggestion(shared, enter
 def test_a_silent_server_does_not_keep_the_read_that_asked_it(
     shared, enter, monkeypatch, no_collector
 ):
-    monkeypatch.setattr(roster, "REST_SECONDS", 0)
+    monkeypatch.setattr(server_pool, "REST_SECONDS", 0)
     client = enter(Client([*shared.addresses[:2], enter(dead_address())]))
     before = blocks()
     assert client.read(5, 9) == shared.data[5:14]

@@ -22,7 +22,7 @@ from support.processes.running import (
 
 from pcbr import client as api
 from pcbr.client import Client, DatasetError, PcbrError, ServerError, VerificationError
-from pcbr.client.network import roster
+from pcbr.client.network import server_pool
 from pcbr.client.network.replica import Replica
 from pcbr.client.network.watchdog import Watchdog
 
@@ -97,11 +97,11 @@ def test_never_fewer_than_two_and_shares_drops_nobody(relays, connect, enter):
     relays[0].answers = relays[1].answers = lies.short
     with pytest.raises(ServerError):
         connect(relays).read(0, 1)
-    assert len(list(roster.teams(range(16), 2))) == 257
+    assert len(list(server_pool.teams(range(16), 2))) == 257
 
 
 def test_a_server_that_comes_back_is_used_again(shared, enter, connect, monkeypatch):
-    monkeypatch.setattr(roster, "REST_SECONDS", 0)
+    monkeypatch.setattr(server_pool, "REST_SECONDS", 0)
     with dead_address() as address:
         witness = enter(Relay(shared.addresses[0]))
         client = connect([witness, shared.addresses[1], address])
@@ -113,7 +113,7 @@ def test_a_server_that_comes_back_is_used_again(shared, enter, connect, monkeypa
 def test_a_late_server_is_compared_with_the_others_before_it_gets_a_query(
     shared, relays, connect, enter, monkeypatch
 ):
-    monkeypatch.setattr(roster, "REST_SECONDS", 0)
+    monkeypatch.setattr(server_pool, "REST_SECONDS", 0)
     alias = enter(Relay(shared.addresses[0], description=lies.refuse("UNAVAILABLE")))
     client = connect([*relays[:2], alias])
     alias.description = honest

@@ -174,10 +174,12 @@ def test_ranges_and_files(replicas, enter):
 def replay(replicas, enter, monkeypatch):
     def run(case, replaced):
         monkeypatch.setattr(
-            "pcbr.client.retrieval.exchange.Randomness",
+            "pcbr.client.retrieval.round_trip.Randomness",
             lambda: vectors.Scripted(case["randomness"]),
         )
-        monkeypatch.setattr("pcbr.client.network.roster.teams", lambda servers, fewest: [])
+        monkeypatch.setattr(
+            "pcbr.client.network.server_pool.groups_to_try", lambda servers, fewest: []
+        )
         relays = replicas(len(case["servers"]))
         for number, (relay, server) in enumerate(zip(relays, case["servers"], strict=True)):
             responses = map(bytes.fromhex, replaced.get(number, server["responses"]))

@@ -65,7 +65,7 @@ def test_numbers_widen_when_the_last_subpacket_needs_it(messages, width):
 def test_capacity_names_subpackets_beyond_32_bits():
     scheme = Capacity(16, 1 << 21, 1, (1 << 21) // 3 + 1)
     assert scheme.upload_bytes == 8 * (1 << 21) * 4096 + 4 * 16 * scheme.rows
-    query = next(scheme.steps(0, seeded())).queries[0]
+    query = next(scheme.query_sets(0, seeded())).queries[0]
     numbers = received(query, scheme.messages).numbers
     assert numbers.max() > 1 << 32
     assert np.array_equal(numbers, query.numbers)

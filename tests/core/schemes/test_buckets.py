@@ -53,8 +53,10 @@ def test_right_messages(kind, servers):
     data, starts = dataset(batch.scheme), [34, 0, 1, 34, 9]
     placement = batch.place(starts, randomness := seeded(servers))
     check = RowCheck(19)
-    steps = batch.steps(placement, randomness)
-    rows = np.concatenate([check.add(step.decode(0, answers(step, data))) for step in steps])
+    query_sets = batch.query_sets(placement, randomness)
+    rows = np.concatenate(
+        [check.add(query_set.decode(0, answers(query_set, data))) for query_set in query_sets]
+    )
     messages = np.array(starts)[:, None] + np.arange(3)
     assert np.array_equal(rows[placement.rows], data[messages]) and placement.used.sum() == 10
     assert check.passes(placement.rows, digests_of(data, messages))
@@ -91,7 +93,7 @@ class Given(Ideal):
 
 def tables_of(batch, starts, seed, choose):
     placement = batch.place(starts, randomness := Given(choose, seed))
-    return placement, list(batch.steps(placement, randomness))
+    return placement, list(batch.query_sets(placement, randomness))
 
 
 @pytest.fixture
@@ -122,10 +124,10 @@ def every_batch(batch):
 )
 def test_given_the_seeds_each_server_sees_the_same_for_every_set(small, batch, tables, together):
     def views(starts, choose):
-        _, steps = tables_of(batch, starts, 3, choose)
+        _, query_sets = tables_of(batch, starts, 3, choose)
         return [
             tuple((q.seed, q.buckets, q.rows, q.digits.tobytes()) for q in queries)
-            for queries in zip(*(step.queries for step in steps), strict=True)
+            for queries in zip(*(query_set.queries for query_set in query_sets), strict=True)
         ]
 
     small(tables)
@@ -148,23 +150,23 @@ def ignoring_unused_rows(placement, rows):
 )
 @pytest.mark.parametrize("slip", [None, ignoring_unused_rows])
 def test_whether_a_corrupted_row_passes_never_depends_on_the_set(small, batch, slip):
-    def verdict(placement, steps, replies, starts):
-        rows = np.concatenate([s.decode(0, r) for s, r in zip(steps, replies, strict=True)])
+    def verdict(placement, query_sets, replies, starts):
+        rows = np.concatenate([s.decode(0, r) for s, r in zip(query_sets, replies, strict=True)])
         (check := RowCheck(data.shape[1])).add(slip(placement, rows) if slip else rows)
         return check.passes(placement.rows, digests_of(data, np.array(starts)))
 
     small(2)
     data, passed = dataset(batch.scheme), defaultdict(set)
     for starts in every_batch(batch):
-        for (placement, steps), _ in outcomes(partial(tables_of, batch, starts, 3)):
-            replies = [answers(step, data) for step in steps]
-            assert verdict(placement, steps, replies, starts)
+        for (placement, query_sets), _ in outcomes(partial(tables_of, batch, starts, 3)):
+            replies = [answers(query_set, data) for query_set in query_sets]
+            assert verdict(placement, query_sets, replies, starts)
             for table, reply in enumerate(replies):
                 for server, answer in enumerate(reply):
                     for position in range(answer.size):
                         answer.flat[position] ^= 1
                         passed[server, table, position].add(
-                            verdict(placement, steps, replies, starts)
+                            verdict(placement, query_sets, replies, starts)
                         )
                         answer.flat[position] ^= 1
     if slip:
@@ -175,8 +177,8 @@ def test_whether_a_corrupted_row_passes_never_depends_on_the_set(small, batch, s
 
 def test_queries_survive_the_wire():
     batch = Bucketed(Compact(5, 30, 8, 1), 99)
-    for step in batch.steps(batch.place([7] * 99, seeded()), seeded()):
-        for query in step.queries:
+    for query_set in batch.query_sets(batch.place([7] * 99, seeded()), seeded()):
+        for query in query_set.queries:
             assert reference.matrix(received(query, 30), 30) == reference.matrix(query, 30)
 
 

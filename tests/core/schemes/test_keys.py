@@ -17,8 +17,8 @@ from pcbr.core.schemes.randomness import Randomness
 
 
 def marked(messages, start, count, randomness):
-    (step,) = Keys(2, messages, 1, count).steps(start, randomness)
-    one, other = (expand(received(query, messages), messages).digits for query in step.queries)
+    (query_set,) = Keys(2, messages, 1, count).query_sets(start, randomness)
+    one, other = (expand(received(query, messages), messages).digits for query in query_set.queries)
     assert not (int(one[-1]) >> (messages - 1) % 8 + 1)
     return np.flatnonzero(packing.unpack(one ^ other, 1, 0, messages)).tolist()
 
@@ -46,8 +46,8 @@ def test_the_most_messages_and_the_sizes():
 
 
 def test_expansion_is_as_the_protocol_page_says():
-    (step,) = Keys(2, 700, 1, 130).steps(127, seeded())
-    for query in step.queries:
+    (query_set,) = Keys(2, 700, 1, 130).query_sets(127, seeded())
+    for query in query_set.queries:
         digits = reference.unpack(expand(query, 700).digits, 1, 700)
         assert digits == reference.key_digits(query.keys, 700)
 
@@ -114,6 +114,10 @@ def test_the_control_bit_is_cleared(monkeypatch):
 def test_every_key_has_a_root_of_its_own_from_the_source():
     drawn = []
     source = Randomness(lambda size: drawn.append(seeded(len(drawn))._source(size)) or drawn[-1])
-    steps = [step for _ in range(3) for step in Keys(2, 999, 1, 1).steps(5, source)]
-    roots = [key[1:16] for step in steps for query in step.queries for key in query.keys]
+    query_sets = [
+        query_set for _ in range(3) for query_set in Keys(2, 999, 1, 1).query_sets(5, source)
+    ]
+    roots = [
+        key[1:16] for query_set in query_sets for query in query_set.queries for key in query.keys
+    ]
     assert sorted(roots) == sorted(each[1:] for each in drawn) and len(set(roots)) == 12

@@ -20,9 +20,12 @@ from pcbr.core.schemes.selection import Compact, Shares
 
 
 def views(scheme, start, randomness):
-    steps = list(scheme.steps(start, randomness))
+    query_sets = list(scheme.query_sets(start, randomness))
     return [
-        tuple(wire.encode_query(step.queries[server], scheme.messages) for step in steps)
+        tuple(
+            wire.encode_query(query_set.queries[server], scheme.messages)
+            for query_set in query_sets
+        )
         for server in range(scheme.servers)
     ]
 

@@ -26,17 +26,19 @@ def array_bytes(query, messages):
 def check_retrieval(scheme, start, chunk=None):
     """Retrieve, decoding `chunk` columns at a time. Returns the bytes downloaded."""
     data, columns, decoded, up, down = dataset(scheme), [], [], 0, 0
-    for step in scheme.steps(start, seeded(start)):
-        replies = answers(step, data)
+    for query_set in scheme.query_sets(start, seeded(start)):
+        replies = answers(query_set, data)
         assert len(replies) == scheme.servers
-        for query, reply in zip(step.queries, replies, strict=True):
+        for query, reply in zip(query_set.queries, replies, strict=True):
             assert reply.size == answer_bytes(query, scheme.message_bytes)
             reply.flags.writeable = False  # as it is when it comes from the network
             up, down = up + array_bytes(query, scheme.messages), down + reply.size
-        size = chunk or len(step.columns)
-        for first in range(0, len(step.columns), size):
-            decoded.append(step.decode(first, [reply[first : first + size] for reply in replies]))
-        columns += step.columns
+        size = chunk or len(query_set.columns)
+        for first in range(0, len(query_set.columns), size):
+            decoded.append(
+                query_set.decode(first, [reply[first : first + size] for reply in replies])
+            )
+        columns += query_set.columns
     assert columns == list(range(scheme.block_length))
     expected = expected_block(scheme, data, start)
     assert np.array_equal(np.concatenate(decoded), expected), (scheme, start)
@@ -89,14 +91,14 @@ def test_decoding_a_few_columns_at_a_time(kind, chunk):
 def test_capacity_in_several_steps(monkeypatch, step_numbers):
     monkeypatch.setattr(capacity, "_STEP_NUMBERS", step_numbers)
     scheme = Capacity(2, 23, 11, 9)
-    assert len(list(scheme.steps(0, seeded()))) > 2
+    assert len(list(scheme.query_sets(0, seeded()))) > 2
     for start in starts(scheme):
         check_retrieval(scheme, start, chunk=2)
 
 
 def test_capacity_cuts_a_large_block_into_bounded_steps():
     scheme = Capacity(2, 50_000, 4, 20_000)
-    sizes = [len(step.queries[0].numbers) for step in scheme.steps(12_345, seeded())]
+    sizes = [len(query_set.queries[0].numbers) for query_set in scheme.query_sets(12_345, seeded())]
     assert max(sizes) <= 1 << 16
     assert sum(sizes) == 50_000 * 8 // 2
 
@@ -105,17 +107,19 @@ def test_capacity_at_its_limit():
     """Too many terms for the oracle's loop, but with one byte a subpacket a row is one XOR."""
     scheme = Capacity(2, 16, 1 << 16, 1)
     data = dataset(scheme)
-    (step,) = scheme.steps(9, seeded())
-    assert [len(query.numbers) for query in step.queries] == [1 << 19] * 2
-    sums = [np.bitwise_xor.reduceat(data.flat[q.numbers], q.bounds[:-1]) for q in step.queries]
-    assert np.array_equal(step.decode(0, [rows.reshape(1, -1, 1) for rows in sums]), data[9:10])
+    (query_set,) = scheme.query_sets(9, seeded())
+    assert [len(query.numbers) for query in query_set.queries] == [1 << 19] * 2
+    sums = [np.bitwise_xor.reduceat(data.flat[q.numbers], q.bounds[:-1]) for q in query_set.queries]
+    assert np.array_equal(
+        query_set.decode(0, [rows.reshape(1, -1, 1) for rows in sums]), data[9:10]
+    )
 
 
 @each_scheme
 def test_the_parts_of_a_query_give_the_parts_of_its_answer(kind):
     scheme = kind(3, 8, 10, 4)
     data = dataset(scheme)
-    query = next(scheme.steps(1, seeded())).queries[0]
+    query = next(scheme.query_sets(1, seeded())).queries[0]
     whole = reference.answer(query, data)
     for first in range(query.rows):
         rest = query.part(first, query.rows - first)

@@ -99,7 +99,7 @@ def check_answers(serialized):
 
 
 def query_of(scheme):
-    return wire.encode_query(next(scheme.steps(0, seeded())).queries[0], MESSAGES)
+    return wire.encode_query(next(scheme.query_sets(0, seeded())).queries[0], MESSAGES)
 
 
 VALID = {
@@ -112,7 +112,7 @@ VALID = {
     "keys": (check_request, query_of(Keys(2, MESSAGES, 1, 2))),
     "deep keys": (
         check_deep_keys,
-        wire.encode_query(next(Keys(2, 300, 1, 2).steps(0, seeded())).queries[0], 300),
+        wire.encode_query(next(Keys(2, 300, 1, 2).query_sets(0, seeded())).queries[0], 300),
     ),
     "summary": (check_summary, DERIVED.summary.stored),
     "page of names": (check_page, PAGE),

@@ -82,7 +82,7 @@ def paged():
 
 
 def keys(messages, start, count):
-    (step,) = Keys(2, messages, 1, count).steps(start, seeded(messages))
+    (query_set,) = Keys(2, messages, 1, count).query_sets(start, seeded(messages))
     return {
         "name": f"{count} from {start} of {messages}",
         "messages": messages,
@@ -94,6 +94,6 @@ def keys(messages, start, count):
                 "end": query.keys[1].hex(),
                 "digits": expand(query, messages).digits.tobytes().hex(),
             }
-            for query in step.queries
+            for query in query_set.queries
         ],
     }

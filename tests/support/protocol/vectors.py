@@ -125,9 +125,9 @@ def retrieval(dataset, name, servers, start, count, randomness=None):
         (1, servers) if name == "compact" else (servers - 1, 2),
     )
     randomness = randomness or [[int(rng.random() * base) for _ in range(5)] for _ in range(rows)]
-    (step,) = scheme.steps(start, Scripted(randomness))
+    (query_set,) = scheme.query_sets(start, Scripted(randomness))
     head, exchanges = wire.encode_dataset_id(dataset.manifest.id), []
-    for query in step.queries:
+    for query in query_set.queries:
         answer = reference.answer(query, dataset.data).tobytes()
         later_field = "7801"  # field 15, which a client must skip
         cut = [response((0, 0, answer[:1])) + later_field, response((0, 1, answer[1:]))]
@@ -156,7 +156,9 @@ def batch(dataset, servers, starts, count):
         choose_scheme("compact", servers, dataset.manifest.geometry, count), len(starts)
     )
     placement = planned.place(starts, randomness := seeded(servers))
-    tables = zip(*(step.queries for step in planned.steps(placement, randomness)), strict=True)
+    tables = zip(
+        *(query_set.queries for query_set in planned.query_sets(placement, randomness)), strict=True
+    )
     head = wire.encode_dataset_id(dataset.manifest.id)
     return {
         "name": f"{servers} servers, {count} from each of {starts}",

@@ -13,8 +13,8 @@ from support.schemes.in_memory import Unpermuted
 
 
 class NoPermutation(Capacity):
-    def steps(self, start, randomness):
-        return super().steps(start, Unpermuted())
+    def query_sets(self, start, randomness):
+        return super().query_sets(start, Unpermuted())
 
 
 class PermutationPerColumn(Capacity):
@@ -47,7 +47,7 @@ class ReusedSubpacket(Capacity):
 
 
 class WantedRowsFirst(Capacity):
-    def steps(self, start, randomness):
+    def query_sets(self, start, randomness):
         def unwanted(row):
             return not any(0 <= n // self.subpackets - start < self.block_length for n in row)
 
@@ -56,29 +56,29 @@ class WantedRowsFirst(Capacity):
             bounds = np.cumsum([0, *map(len, rows)])
             return SparseQuery(query.subpackets, bounds, np.concatenate(rows))
 
-        for step in super().steps(start, randomness):
-            yield replace(step, queries=[reorder(query) for query in step.queries])
+        for query_set in super().query_sets(start, randomness):
+            yield replace(query_set, queries=[reorder(query) for query in query_set.queries])
 
 
 class SplitAtTheStart(Capacity):
     """The same rows in the same order, but cut into queries at a place that follows the start."""
 
-    def steps(self, start, randomness):
+    def query_sets(self, start, randomness):
         cut = 1 + start % 2
-        for step in super().steps(start, randomness):
-            yield replace(step, queries=[q.part(0, cut) for q in step.queries])
-            yield replace(step, queries=[q.part(cut, q.rows - cut) for q in step.queries])
+        for query_set in super().query_sets(start, randomness):
+            yield replace(query_set, queries=[q.part(0, cut) for q in query_set.queries])
+            yield replace(query_set, queries=[q.part(cut, q.rows - cut) for q in query_set.queries])
 
 
 class _BadDigits(Compact):
-    def steps(self, start, randomness):
+    def query_sets(self, start, randomness):
         def digits(base, count):
             def draw(below):
                 return int(randomness.digits(below, 1)[0])
 
             return reference.pack(self.digits(draw, start), (base - 1).bit_length())
 
-        return super().steps(start, SimpleNamespace(digits=digits))
+        return super().query_sets(start, SimpleNamespace(digits=digits))
 
 
 class UnmaskedBlock(_BadDigits):
@@ -101,6 +101,6 @@ class DigitPerColumn(_BadDigits):
 class OneMask(Shares):
     """Every share but the last is the same."""
 
-    def steps(self, start, randomness):
+    def query_sets(self, start, randomness):
         mask = randomness.digits(2, self.messages)
-        return super().steps(start, SimpleNamespace(digits=lambda base, count: mask))
+        return super().query_sets(start, SimpleNamespace(digits=lambda base, count: mask))

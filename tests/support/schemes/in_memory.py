@@ -43,17 +43,17 @@ def received(query, messages):
 
 def symbols(scheme, start, randomness):
     """For each server, and each query that it gets, the subpackets of each row."""
-    steps = list(scheme.steps(start, randomness))
+    query_sets = list(scheme.query_sets(start, randomness))
     return [
         [reference.matrix(received(query, scheme.messages), scheme.messages) for query in queries]
-        for queries in zip(*(step.queries for step in steps), strict=True)
+        for queries in zip(*(query_set.queries for query_set in query_sets), strict=True)
     ]
 
 
-def answers(step, data):
+def answers(query_set, data):
     """The servers' answers, in the shape that `step.decode` takes."""
-    flat = [reference.answer(received(query, len(data)), data) for query in step.queries]
-    return [answer.reshape(len(step.columns), -1, answer.shape[1]) for answer in flat]
+    flat = [reference.answer(received(query, len(data)), data) for query in query_set.queries]
+    return [answer.reshape(len(query_set.columns), -1, answer.shape[1]) for answer in flat]
 
 
 def expected_block(scheme, data, start):

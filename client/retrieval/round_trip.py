@@ -9,15 +9,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from pcbr.client.network.server_group import ServerGroup
 from pcbr.client.network.stream import Stream
-from pcbr.client.network.team import Team
 from pcbr.client.retrieval.lots import Lot, Sink
 from pcbr.client.retrieval.traffic import Attempt, Meter
 from pcbr.core.errors import ServerError
 from pcbr.core.formats import wire
 from pcbr.core.query import answer_bytes
 from pcbr.core.schemes.randomness import Randomness
-from pcbr.core.schemes.scheme import Step
+from pcbr.core.schemes.scheme import QuerySet
 
 _CALL_ANSWER_BYTES = 64 << 20  # past this, planning the next call overlaps the transfer
 _CALLS_IN_FLIGHT = 2
@@ -26,7 +26,7 @@ _DECODE_BYTES = 256 << 10  # of each answer at a time, so that decoding stays in
 
 class _Asked(NamedTuple):
     lot: Lot
-    step: Step
+    query_set: QuerySet
     sink: Sink
     size: int  # of each server's answer
 
@@ -41,15 +41,15 @@ class _Call:
 
 
 @dataclass(frozen=True)
-class Exchange:
-    team: Team
+class RoundTrip:
+    group: ServerGroup
     dataset_id: str
     meter: Meter
     attempt: Attempt
 
     def run(self, *lots: Lot) -> None:
         # A server with a small queue would refuse the second call on every try.
-        most = 1 if any(replica.was_busy for replica in self.team.members) else _CALLS_IN_FLIGHT
+        most = 1 if any(replica.was_busy for replica in self.group.members) else _CALLS_IN_FLIGHT
         in_flight: deque[_Call] = deque()
         arrivals = _Arrivals(self, lots)
         try:
@@ -68,13 +68,13 @@ class Exchange:
 
     def _plan(self, lots: tuple[Lot, ...]) -> Iterator[_Call]:
         head = wire.encode_dataset_id(self.dataset_id)
-        (most_bytes, tightest), most_queries = self.team.max_request, self.team.max_queries
+        (most_bytes, tightest), most_queries = self.group.max_request, self.group.max_queries
         call, upload, download, randomness = None, 0, 0, Randomness()
         for lot in lots:
-            for step, sink in lot.steps(randomness):
+            for query_set, sink in lot.query_sets(randomness):
                 encoded = [
                     wire.encode_query(query, lot.scheme.messages, lot.array)
-                    for query in step.queries
+                    for query in query_set.queries
                 ]
                 if len(head) + len(encoded[0]) > most_bytes:
                     raise ServerError(tightest, "accepts no request as large as one query")
@@ -89,16 +89,16 @@ class Exchange:
                     call, upload, download = _Call([[head] for _ in encoded]), len(head), 0
                 for request, query in zip(call.requests, encoded, strict=True):
                     request.append(query)
-                size = answer_bytes(step.queries[0], lot.scheme.message_bytes)
-                call.asked.append(_Asked(lot, step, sink, size))
+                size = answer_bytes(query_set.queries[0], lot.scheme.message_bytes)
+                call.asked.append(_Asked(lot, query_set, sink, size))
                 upload, download = upload + len(encoded[0]), download + size
         if call:
             yield call
 
     def _send(self, call: _Call) -> None:
         size = sum(map(len, call.requests[0]))
-        requests = (b"".join(call.requests.pop(0)) for _ in self.team.members)
-        for stream in self.team.retrieve(requests, [each.size for each in call.asked]):
+        requests = (b"".join(call.requests.pop(0)) for _ in self.group.members)
+        for stream in self.group.retrieve(requests, [each.size for each in call.asked]):
             call.streams.append(stream)
             self.meter.add(uploaded_bytes=size)
         self.attempt.opened(call.streams)
@@ -107,7 +107,7 @@ class Exchange:
 class _Arrivals:
     """Counts the answers' bytes, and reports them as that share of the first lot's blocks."""
 
-    def __init__(self, exchange: Exchange, lots: tuple[Lot, ...]) -> None:
+    def __init__(self, exchange: RoundTrip, lots: tuple[Lot, ...]) -> None:
         self._exchange, self._block_bytes = exchange, lots[0].block_bytes
         self._expected = sum(lot.download_bytes for lot in lots)
         self._received = 0
@@ -119,8 +119,8 @@ class _Arrivals:
 
 
 def _receive(call: _Call, arrived: Callable[[int], None]) -> None:
-    for lot, step, sink, size in call.asked:
-        width, columns = lot.scheme.subpacket_bytes, len(step.columns)
+    for lot, query_set, sink, size in call.asked:
+        width, columns = lot.scheme.subpacket_bytes, len(query_set.columns)
         column_bytes = size // columns
         at_once = max(1, _DECODE_BYTES // column_bytes)
         for first in range(0, columns, at_once):
@@ -129,7 +129,7 @@ def _receive(call: _Call, arrived: Callable[[int], None]) -> None:
                 stream.read(count * column_bytes).reshape(count, -1, width)
                 for stream in call.streams
             ]
-            sink(step.columns[first], step.decode(first, answers))
+            sink(query_set.columns[first], query_set.decode(first, answers))
             arrived(len(answers) * count * column_bytes)
     for stream in call.streams:
         stream.finish()

@@ -10,12 +10,12 @@ from functools import partial
 from itertools import islice
 
 from pcbr.client.network import forks
-from pcbr.client.network.roster import Roster
-from pcbr.client.network.team import Team
+from pcbr.client.network.server_group import ServerGroup
+from pcbr.client.network.server_pool import ServerPool
 from pcbr.client.retrieval.blocks import FileBlock
-from pcbr.client.retrieval.exchange import Exchange
 from pcbr.client.retrieval.lots import Lot
 from pcbr.client.retrieval.planning import Planner, verdict
+from pcbr.client.retrieval.round_trip import RoundTrip
 from pcbr.client.retrieval.tables import Pending, Tables, arrived
 from pcbr.client.retrieval.traffic import UNWATCHED, Meter, Progress
 from pcbr.core.errors import DatasetError, MalformedError, VerificationError
@@ -30,16 +30,16 @@ _BATCHES_IN_FLIGHT = 2
 log = logging.getLogger("pcbr.client")
 
 
-class Version:
+class Retriever:
     """The pinned version, or the newest that the servers share. Safe to share between threads."""
 
-    def __init__(self, roster: Roster, meter: Meter, scheme: str, pin: Pin | None) -> None:
-        self._roster, self._meter, self._scheme = roster, meter, scheme
-        self.manifest, team = roster.agree(pin.id if pin else None)
-        self.geometry, self._planner = self.manifest.geometry, Planner(team, scheme)
-        self.summary = _trusted_summary(self.manifest, team, pin)
-        self.tables = Tables(roster, meter, self.manifest, self._has_pages(team))
-        if scheme == "keys" and not team.has(wire.KEYS):
+    def __init__(self, pool: ServerPool, meter: Meter, scheme: str, pin: Pin | None) -> None:
+        self._pool, self._meter, self._scheme = pool, meter, scheme
+        self.manifest, group = pool.agree(pin.id if pin else None)
+        self.geometry, self._planner = self.manifest.geometry, Planner(group, scheme)
+        self.summary = _trusted_summary(self.manifest, group, pin)
+        self.tables = Tables(pool, meter, self.manifest, self._has_pages(group))
+        if scheme == "keys" and not group.has(wire.KEYS):
             log.warning("a server is too old for the scheme keys, so compact takes its place")
 
     def long_id(self) -> str:
@@ -69,30 +69,30 @@ class Version:
     def fill(self, spans: Sequence[Span], progress: Progress, file: FileBlock | None = None) -> Lot:
         """A lot that has passed verification. The block of a single span may go to a file."""
 
-        def attempt(team: Team) -> Lot:
-            self._planner = planner = Planner(team, self._scheme)
+        def attempt(group: ServerGroup) -> Lot:
+            self._planner = planner = Planner(group, self._scheme)
             lots, top = [planner.lot(MESSAGES, self.geometry, spans, file)], None
-            if self.summary and self._has_pages(team) and not self.tables.is_whole("digests"):
+            if self.summary and self._has_pages(group) and not self.tables.is_whole("digests"):
                 tree = self.summary.trees[MESSAGES]
                 _, *costs = planner.costs(tree, spans[0].block_length, len(spans))
                 if self.tables.spend("digests", sum(costs)):
                     lots, top = lots + planner.proof(tree, spans), self.summary.tops[MESSAGES]
             pending = self.tables.request() if top else self.tables.request("digests")
-            self._run(team, lots, top, pending, progress)
+            self._run(group, lots, top, pending, progress)
             self._meter.verified(lots[0].scheme, lots[0].block_bytes)
             return lots[0]
 
-        return self._roster.run(self.manifest.id, attempt)
+        return self._pool.run(self.manifest.id, attempt)
 
     def pages_of_names(self, numbers: Sequence[int]) -> list[bytes] | None:
         """Verified pages of the table of names, or None if the index is the better way."""
 
-        def attempt(spans: list[Span], team: Team) -> list[bytes] | None:
-            if not self._has_pages(team):
+        def attempt(spans: list[Span], group: ServerGroup) -> list[bytes] | None:
+            if not self._has_pages(group):
                 return None
-            planner = Planner(team, self._scheme)
+            planner = Planner(group, self._scheme)
             lots = [planner.lot(NAMES, tree.base, spans), *planner.proof(tree, spans)]
-            self._run(team, lots, top, self.tables.request(), UNWATCHED)
+            self._run(group, lots, top, self.tables.request(), UNWATCHED)
             return lots[0].take()
 
         if not self.summary:
@@ -106,41 +106,46 @@ class Version:
         pages: list[bytes] = []
         for batch in batches:
             spans = [tree.base.block(number, 1) for number in batch]
-            if (some := self._roster.run(self.manifest.id, partial(attempt, spans))) is None:
+            if (some := self._pool.run(self.manifest.id, partial(attempt, spans))) is None:
                 return None
             pages += some
         return pages
 
-    def _has_pages(self, team: Team) -> bool:
-        reported = _summaries(team, self.manifest.id)
+    def _has_pages(self, group: ServerGroup) -> bool:
+        reported = _summaries(group, self.manifest.id)
         return self.summary is not None and reported == {self.summary.stored}
 
     def _run(
-        self, team: Team, lots: list[Lot], top: bytes | None, tables: Pending, progress: Progress
+        self,
+        group: ServerGroup,
+        lots: list[Lot],
+        top: bytes | None,
+        tables: Pending,
+        progress: Progress,
     ) -> None:
         """One round trip, and its one verdict. Tables may come beside the answers."""
-        if not self._has_pages(team):  # a read by name has to wait, and must not stand out
+        if not self._has_pages(group):  # a read by name has to wait, and must not stand out
             arrived(tables)
             self.tables.prepare_for_names()
         with progress.attempt() as watched:
-            Exchange(team, self.manifest.id, self._meter, watched).run(*lots)
+            RoundTrip(group, self.manifest.id, self._meter, watched).run(*lots)
             whole = arrived(tables)
             if not verdict(lots, top or whole["digests"]):
                 raise VerificationError(
                     "the answers do not match the dataset's digests, so one of "
-                    f"{', '.join(team.descriptions)} is faulty or lying; ask their operators to "
+                    f"{', '.join(group.descriptions)} is faulty or lying; ask their operators to "
                     "run `pcbr verify`"
                 )
 
 
-def _summaries(team: Team, dataset_id: str) -> set[bytes]:
+def _summaries(group: ServerGroup, dataset_id: str) -> set[bytes]:
     """An older server's is empty."""
-    return {each.summaries.get(dataset_id, b"") for each in team.descriptions.values()}
+    return {each.summaries.get(dataset_id, b"") for each in group.descriptions.values()}
 
 
-def _trusted_summary(manifest: Manifest, team: Team, pin: Pin | None) -> Summary | None:
+def _trusted_summary(manifest: Manifest, group: ServerGroup, pin: Pin | None) -> Summary | None:
     """With no pin, that of all servers. With a long id, its own. With a short one, none."""
-    reported = _summaries(team, manifest.id)
+    reported = _summaries(group, manifest.id)
     if pin and pin.summary_sha256:
         if any(reported) and not any(map(pin.admits, reported)):
             raise DatasetError(

@@ -20,9 +20,9 @@ from typing import TypeVar
 from pcbr.client.network import forks
 from pcbr.client.network.failures import BusyError, GoneError, StalledError
 from pcbr.client.network.replica import Replica, Sighting
+from pcbr.client.network.server_group import Members, ServerGroup
 from pcbr.client.network.servers import Server, check_servers
 from pcbr.client.network.survey import Survey, take_survey
-from pcbr.client.network.team import Members, Team
 from pcbr.client.network.watchdog import Watchdog
 from pcbr.core.errors import (
     DatasetError,
@@ -46,7 +46,7 @@ log = logging.getLogger("pcbr.client")
 _inherited: list[object] = []  # a parent's channels, which a child must neither use nor close
 
 
-def teams(servers: Sequence[_T], fewest: int) -> Iterator[tuple[_T, ...]]:
+def groups_to_try(servers: Sequence[_T], fewest: int) -> Iterator[tuple[_T, ...]]:
     """All servers, then all but one, all but two, and pairs: at most 257 teams of 16 servers."""
     count = len(servers)
     for size in sorted({count, count - 1, count - 2, 2}, reverse=True):
@@ -54,7 +54,7 @@ def teams(servers: Sequence[_T], fewest: int) -> Iterator[tuple[_T, ...]]:
             yield from combinations(servers, size)
 
 
-class Roster:
+class ServerPool:
     """Owns the connections. A team has at least `fewest` servers. Safe to share between threads."""
 
     def __init__(
@@ -84,7 +84,7 @@ class Roster:
     def members(self, dataset_id: str) -> Members:
         return self._chosen.get(dataset_id, (tuple(self._replicas), 0))[0]
 
-    def agree(self, pinned: str | None) -> tuple[Manifest, Team]:
+    def agree(self, pinned: str | None) -> tuple[Manifest, ServerGroup]:
         """The pinned version, or else the newest that every server that answers has."""
         with forks.busy():
             survey = self._survey()
@@ -97,9 +97,9 @@ class Roster:
                 self._require_enough(absent)
                 holders, manifest = tuple(survey.seen), _newest_shared(survey, versions)
             self._settle(manifest.id, holders, absent)
-            return manifest, Team(holders, lambda members: survey.seen)
+            return manifest, ServerGroup(holders, lambda members: survey.seen)
 
-    def run(self, dataset_id: str, attempt: Callable[[Team], _T]) -> _T:
+    def run(self, dataset_id: str, attempt: Callable[[ServerGroup], _T]) -> _T:
         """The result of the first team that succeeds. `attempt` must draw new randomness."""
         with forks.busy():
             members, until = self._chosen.get(dataset_id, ((), 0))
@@ -126,7 +126,7 @@ class Roster:
     def _search(
         self,
         dataset_id: str,
-        attempt: Callable[[Team], _T],
+        attempt: Callable[[ServerGroup], _T],
         holders: Members,
         absent: _Absent,
         last: Members,
@@ -134,7 +134,7 @@ class Roster:
     ) -> _T:
         wrong = failure if isinstance(failure, VerificationError) else None
         tried = last if wrong else ()
-        for members in teams(holders, self._fewest):
+        for members in groups_to_try(holders, self._fewest):
             if members == tried or any(replica.name in absent for replica in members):
                 continue
             try:
@@ -148,12 +148,12 @@ class Roster:
                 return result
         raise copy(wrong or failure or next(iter(absent.values())))
 
-    def _patiently(self, attempt: Callable[[Team], _T], members: Members) -> _T:
+    def _patiently(self, attempt: Callable[[ServerGroup], _T], members: Members) -> _T:
         """Back off from a full queue, for as long as the timeout."""
         give_up, pause = monotonic() + self._timeout, 0.02
         while True:
             try:
-                return attempt(Team(members, self._compared))
+                return attempt(ServerGroup(members, self._compared))
             except BusyError:
                 if monotonic() + pause > give_up:
                     raise

@@ -10,7 +10,7 @@ from pcbr.core.formats.manifest import Table
 Members = tuple[Replica, ...]
 
 
-class Team:
+class ServerGroup:
     """`compared` gives its members' present connections, once they have been compared."""
 
     def __init__(

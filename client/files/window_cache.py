@@ -10,8 +10,8 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from pcbr.client.network import forks
+from pcbr.client.retrieval.retriever import Retriever
 from pcbr.client.retrieval.traffic import Progress
-from pcbr.client.retrieval.version import Version
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo
 
@@ -38,24 +38,24 @@ class Window(NamedTuple):
 class _Batch:
     """Windows of one size that go out together. It is called off when its last claim is dropped."""
 
-    slots: dict[Window, "Slot"] = field(default_factory=dict, repr=False)
+    slots: dict[Window, "CachedWindow"] = field(default_factory=dict, repr=False)
     progress: Progress = field(default_factory=lambda: Progress(None, 0))
     claims: int = 0
 
 
 @dataclass(eq=False)
-class Slot:
+class CachedWindow:
     batch: _Batch
     future: Future[bytes] = field(default_factory=forks.Pending)
 
 
-class Store:
+class WindowCache:
     """Safe to share between threads."""
 
-    def __init__(self, version: Version, least_bytes: int) -> None:
+    def __init__(self, retriever: Retriever, least_bytes: int) -> None:
         self._capacity = max(CACHE_BYTES, least_bytes)
-        self._version, self._lock = version, forks.lock()
-        self._slots: OrderedDict[Window, Slot] = OrderedDict()  # the latest used come last
+        self._retriever, self._lock = retriever, forks.lock()
+        self._slots: OrderedDict[Window, CachedWindow] = OrderedDict()  # the latest used come last
         self._sorted: dict[tuple[FileInfo, int], list[Window]] = {}  # by size, ascending
         self._bytes = 0
         self._running: set[_Batch] = set()
@@ -70,7 +70,7 @@ class Store:
                     return alike[number - 1]
         return None
 
-    def claim(self, windows: Iterable[Window]) -> list[Slot]:
+    def claim(self, windows: Iterable[Window]) -> list[CachedWindow]:
         """Those that are missing go out now, as one batch for each size."""
         batches: dict[int, _Batch] = defaultdict(_Batch)
         slots = []
@@ -78,7 +78,7 @@ class Store:
             for window in windows:
                 if not (slot := self._slots.get(window)):
                     batch = batches[window.size]
-                    slot = batch.slots[window] = Slot(batch)
+                    slot = batch.slots[window] = CachedWindow(batch)
                     self._add(window, slot)
                 self._slots.move_to_end(window)
                 slot.batch.claims += 1
@@ -92,7 +92,7 @@ class Store:
             fetching.add_done_callback(partial(self._deliver, batch, list(own.values())))
         return slots
 
-    def drop(self, slots: Iterable[Slot]) -> None:
+    def drop(self, slots: Iterable[CachedWindow]) -> None:
         """Take back claims. One that is never dropped keeps its window coming."""
         with self._lock:
             for slot in slots:
@@ -106,15 +106,17 @@ class Store:
                 self._end(batch).progress.cancel()
 
     def _fetch(self, windows: list[Window], progress: Progress) -> list[bytes]:
-        geometry = self._version.geometry
+        geometry = self._retriever.geometry
         spans = [
             geometry.byte_range(file.offset + start, min(size, max(0, file.size - start)), size)
             for file, start, size, _ in windows
         ]
-        fetch = self._version.fetch if len(spans) == 1 else self._version.fetch_many
+        fetch = self._retriever.fetch if len(spans) == 1 else self._retriever.fetch_many
         return list(fetch(spans, progress))
 
-    def _deliver(self, batch: _Batch, slots: list[Slot], fetched: Future[list[bytes]]) -> None:
+    def _deliver(
+        self, batch: _Batch, slots: list[CachedWindow], fetched: Future[list[bytes]]
+    ) -> None:
         if isinstance(failure := fetched.exception(), CancelledError):
             failure = UsageError("the file was closed during the read; open it again")
         with self._lock:
@@ -133,7 +135,7 @@ class Store:
         self._running.discard(batch)
         return batch
 
-    def _add(self, window: Window, slot: Slot) -> None:
+    def _add(self, window: Window, slot: CachedWindow) -> None:
         self._slots[window], self._bytes = slot, self._bytes + window.size
         insort(self._sorted.setdefault((window.file, window.size), []), window, key=_START)
 

@@ -21,7 +21,9 @@ from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo, FolderInfo
 
 _CALLS_AT_ONCE = 256  # as many as share a server's pass; further ones wait for a thread
-_HANDED_OVER = 4 << 20  # bytes of `iter_many` for each trip to a thread
+# The most that `iter_many` takes on each trip to a thread.
+_HANDED_OVER_BYTES = 4 << 20
+_HANDED_OVER_BLOCKS = 256
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -30,6 +32,8 @@ _T = TypeVar("_T")
 def _awaited(
     method: Callable[Concatenate[Client, _P], _T],
 ) -> Callable[Concatenate["AsyncClient", _P], Coroutine[Any, Any, _T]]:
+    """A method of `Client` as a method of `AsyncClient`."""
+
     @wraps(method)
     async def call(self: "AsyncClient", /, *arguments: _P.args, **options: _P.kwargs) -> _T:
         return await self._run(partial(method, self._client, *arguments, **options))
@@ -38,7 +42,7 @@ def _awaited(
 
 
 class AsyncClient:
-    """It takes `Client`'s arguments, and connects on entering `async with`.
+    """`Client` for asyncio. It takes the same arguments, and connects on entering `async with`.
 
     Concurrent awaits overlap, and cancelling one ends its calls. Callbacks run on other threads.
     """
@@ -52,7 +56,7 @@ class AsyncClient:
 
     @classmethod
     def from_config(cls, path: StrPath | None = None, **options: Any) -> Self:
-        """The settings are read now, so a later change of directory does not change them."""
+        """`Client.from_config`. The settings are read now, before any change of directory."""
         environment = options.pop("environment", False)
         return cls(**resolve(path, environment, options))
 
@@ -80,7 +84,10 @@ class AsyncClient:
         return self._connected
 
     async def _run(self, work: Callable[[], _T], scope: Progress | None = None) -> _T:
-        (context := copy_context()).run(SCOPE.set, scope := scope or Progress(None, 0))
+        """Run the work on a thread. Cancelling this await cancels `scope`, and so its calls."""
+        scope = scope or Progress(None, 0)
+        context = copy_context()
+        context.run(SCOPE.set, scope)
         try:
             return await asyncio.wrap_future(self._threads.submit(context.run, work))
         except asyncio.CancelledError:
@@ -123,10 +130,16 @@ class AsyncClient:
 
     async def iter_many(self, starts: Iterable[int], count: int) -> AsyncIterator[bytes]:
         blocks: Iterator[bytes] = self._client.iter_many(starts, count)
-        step, scope = max(1, _HANDED_OVER // (count * self.info.message_bytes)), Progress(None, 0)
+        block_bytes = count * self.info.message_bytes
+        blocks_per_trip = min(max(1, _HANDED_OVER_BYTES // block_bytes), _HANDED_OVER_BLOCKS)
+        scope = Progress(None, 0)
+
+        def next_blocks() -> list[bytes]:
+            return list(islice(blocks, blocks_per_trip))
+
         try:
-            while some := await self._run(lambda: list(islice(blocks, min(step, 256))), scope):
-                for block in some:
+            while arrived := await self._run(next_blocks, scope):
+                for block in arrived:
                     yield block
         finally:
             scope.cancel()
@@ -146,17 +159,22 @@ class AsyncClient:
 
 
 def _close_unwanted(connecting: Future[Client]) -> None:
+    """Close a client that finished connecting after its await was cancelled."""
     with suppress(Exception):
         connecting.result().close()
 
 
 class _File:
-    """A read that is cancelled leaves the position where it was."""
+    """An open file whose methods are awaited. A cancelled read leaves the position as it was."""
 
     def __init__(self, client: AsyncClient, windows: Windows, file: FileInfo) -> None:
-        self.name, self.closed = file.name, False
-        self._client, self._windows, self._file = client, windows, file
-        self._position, self._turn = 0, asyncio.Lock()
+        self.name = file.name
+        self.closed = False
+        self._client = client
+        self._windows = windows
+        self._file = file
+        self._position = 0
+        self._turn = asyncio.Lock()
 
     async def read(self, size: int | None = -1) -> bytes:
         async with self._turn:

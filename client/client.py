@@ -1,24 +1,23 @@
-"""The public face of the client."""
+"""`Client`, through which programs and all front ends read."""
 
 import io
-from array import array
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from math import inf
 from typing import Any, Self
 
-from pcbr.client.files.download import Callback, read_span, write_spans
+from pcbr.client.downloads.download import Download, FoundCallback, check_combination
+from pcbr.client.downloads.output import Destination
+from pcbr.client.downloads.writing import ProgressCallback, read_span
 from pcbr.client.files.file import File, check_mode
-from pcbr.client.files.gather import gather, route
 from pcbr.client.files.ladder import parse_window
 from pcbr.client.files.names import Name, Names, or_raise
-from pcbr.client.files.output import Destination, local_folder, may_be_a_folder, open_output
 from pcbr.client.files.stand_ins import StandIns
 from pcbr.client.files.windows import Windows
 from pcbr.client.network.server_pool import ServerPool
 from pcbr.client.network.servers import Server, StrPath
 from pcbr.client.retrieval.retriever import Retriever
-from pcbr.client.retrieval.traffic import Meter, Progress, Traffic
+from pcbr.client.retrieval.traffic import Meter, Traffic
 from pcbr.client.settings import resolve
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo, FolderInfo
@@ -68,18 +67,26 @@ class Client:
         scheme = parse_scheme_name(scheme)
         if not (isinstance(timeout, int | float) and 0 < timeout < inf):
             raise UsageError("the timeout must be a positive number of seconds")
-        self._scheme, self._window, self._meter = scheme, parse_window(window), Meter()
+        self._scheme = scheme
+        self._window = parse_window(window)
         self._pinned = None if dataset is None else Pin.parse(dataset)
         listed = [each if isinstance(each, Server) else Server(each) for each in servers]
         if scheme == "keys":
             check_key_servers(len(listed))
         # Dropping a server would weaken what `shares` promises about collusion.
-        self._pool = ServerPool(listed, len(listed) if scheme == "shares" else 2, insecure, timeout)
-        self._is_snapshot = False
+        fewest_servers = len(listed) if scheme == "shares" else 2
+        self._pool = ServerPool(listed, fewest_servers, insecure, timeout)
+        self._meter = Meter()
         self._stand_ins = StandIns()
-        self._settings: dict[str, Any]
-        self._settings = {"servers": listed, "scheme": scheme, "dataset": dataset, "window": window}
-        self._settings |= {"insecure": insecure, "timeout": timeout}
+        self._is_snapshot = False
+        self._settings: dict[str, Any] = {
+            "servers": listed,
+            "scheme": scheme,
+            "dataset": dataset,
+            "window": window,
+            "insecure": insecure,
+            "timeout": timeout,
+        }
         try:
             self.refresh()
         except BaseException:
@@ -111,7 +118,7 @@ class Client:
         )
 
     def long_id(self) -> str:
-        """The id with its summary's hash. Under a short pin it is worked out from the tables."""
+        """The id with its summary's hash. With a pinned short id it comes from the tables."""
         return self._retriever.long_id()
 
     @property
@@ -152,15 +159,15 @@ class Client:
     def read_many(self, offsets: Iterable[int], length: int) -> list[bytes]:
         """`read` for each offset, in batches. Every offset is checked before any is sent."""
         retriever = self._retriever
-        return list(
-            retriever.fetch_many([retriever.geometry.byte_range(at, length) for at in offsets])
-        )
+        spans = [retriever.geometry.byte_range(offset, length) for offset in offsets]
+        return list(retriever.fetch_many(spans))
 
     def files(self, folder: Name = "") -> Iterator[FileInfo]:
         """All files below a folder, in the bytewise order of their names."""
         names = self._names
         index = names.retriever.tables.index
-        return map(index.__getitem__, index.below(names.folder(folder)))
+        numbers = index.below(names.folder(folder))
+        return (index[number] for number in numbers)
 
     def children(self, folder: Name = "") -> Iterator[FileInfo | FolderInfo]:
         """The files and the folders that lie directly in a folder."""
@@ -188,9 +195,9 @@ class Client:
         A name that is no file costs the same, and only then fails.
         """
         names = self._names
-        ((found, span),) = names.targets([name], size_class, folders=False)
-        data = read_span(names.retriever, span)
-        or_raise(found)
+        (target,) = names.targets([name], size_class, folders=False)
+        data = read_span(names.retriever, target.span)
+        or_raise(target.found)
         return data
 
     def download(
@@ -203,8 +210,8 @@ class Client:
         length: int | None = None,
         starts: Iterable[int] | None = None,
         count: int | None = None,
-        progress: Callback = None,
-        found: Callable[[FileInfo | FolderInfo | None], object] | None = None,
+        progress: ProgressCallback = None,
+        found: FoundCallback = None,
         close: bool = False,
     ) -> int:
         """Write files, a range or blocks of any size in bounded memory, and return the size.
@@ -219,55 +226,19 @@ class Client:
             found: called with what each name stands for, or None, before the retrieval.
             close: close the client before writing, so that its last act shows nothing of the size.
         """
-        names, several = self._names, isinstance(name, list | tuple)
-        retriever, hang_up = (
-            names.retriever,
-            self.close if close and not self._is_snapshot else None,
+        check_combination(
+            name, size_class, offset=offset, length=length, starts=starts, count=count
         )
-        ranged, blocks = (offset, length) != (None, None), (starts is not None, count is not None)
-        if not (
-            (name is not None and not any(blocks) and not (ranged and several))
-            or (name is None and not any(blocks) and None not in (offset, length))
-            or (name is None and all(blocks) and not ranged)
-        ) or (size_class and (name is None or length is not None)):
-            raise UsageError(
-                "give names, one name and a range of it, an offset and a length, or starts and a "
-                "count; a size class goes with names and no length"
-            )
-        if isinstance(to, io.TextIOBase):
-            raise UsageError("the data is bytes: open the output with 'wb', or give its path")
-        spans: Iterable[Span]
-        match: object = None
+        hang_up = self.close if close and not self._is_snapshot else None
+        download = Download(self._names, to, progress, found, hang_up)
         try:
+            if isinstance(name, list | tuple):
+                return download.several_names(name, size_class)
             if name is not None:
-                if isinstance(name, list | tuple):
-                    local_folder(to)
-                    targets = names.targets(name, size_class, folders=True)
-                elif ranged:
-                    targets = [names.part(name, offset or 0, length, size_class)]
-                else:
-                    targets = names.targets([name], size_class, folders=may_be_a_folder(to))
-                entries, place = [entry for entry, _ in targets], None
-                if not isinstance(name, list | tuple):
-                    place, targets[0] = route(to, name, targets[0])
-                if found:
-                    for entry in entries:
-                        found(None if isinstance(entry, UsageError) else entry)
-                if place is None:
-                    return gather(retriever, targets, to, progress, hang_up)
-                to, (match, span) = place, targets[0]
-                spans, total, block_length = [span], 1, span.block_length
-            elif starts is not None and count is not None:
-                checked = array("Q", (span.start for span in _blocks(retriever, starts, count)))
-                spans, total, block_length = _blocks(retriever, checked, count), len(checked), count
-            else:
-                span = retriever.geometry.byte_range(offset or 0, length or 0)
-                spans, total, block_length = [span], 1, span.block_length
-            watched = Progress(progress, total * block_length * retriever.geometry.message_bytes)
-            with open_output(to) as output:
-                written = write_spans(retriever, spans, total, output, watched, hang_up)
-                or_raise(match)
-                return written
+                return download.one_name(name, size_class, offset, length)
+            if starts is not None and count is not None:
+                return download.blocks(starts, count)
+            return download.byte_range(offset or 0, length or 0)
         finally:
             if close:
                 self.close()
@@ -285,7 +256,7 @@ class Client:
         return File(held.windows(window), held._names.file(name))
 
     def windows(self, window: int | str | None = None) -> Windows:
-        """What `open` reads through, for a program that serves ranges of many files."""
+        """A cache of windows, as `open` uses, for a program that reads ranges of many files."""
         names = self._names
         chosen = self._window if window is None else window
         return Windows(names.retriever, names.largest_file, chosen, self._stand_ins)
@@ -308,8 +279,8 @@ class Client:
     def __getstate__(self) -> dict[str, Any]:
         """The arguments of a client with its own connections, pinned to this version."""
         retriever = self._retriever
-        pin = retriever.summary.long_id if retriever.summary else retriever.manifest.id
-        return self._settings | {"dataset": self._settings["dataset"] or pin}
+        present_id = retriever.summary.long_id if retriever.summary else retriever.manifest.id
+        return self._settings | {"dataset": self._settings["dataset"] or present_id}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Client.__init__(self, **state)
@@ -322,5 +293,6 @@ class Client:
 
 
 def _blocks(retriever: Retriever, starts: Iterable[int], count: int) -> Iterator[Span]:
+    """The span of each start, made lazily. The count is checked at once."""
     retriever.geometry.check_block_length(whole_number(count, "count"))
     return (retriever.geometry.block(start, count) for start in starts)

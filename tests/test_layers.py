@@ -19,10 +19,10 @@ NOT_IN_CORE = {"asyncio", "concurrent", "grpc", "http", "socket", "threading", "
 NOT_IN_CORE |= {"pathlib", "shutil", "ssl", "tempfile"}
 # From the ground up: each part imports only those before it. The last are the rest of the folder.
 STACKS = {
-    "client": ["network", "retrieval", "files"],
+    "client": ["network", "retrieval", "files", "downloads"],
     "services": ["datasets"],
 }
-FRONT_ENDS = "client/filesystem.py", "client/gateway/*.py", "cli/**/*.py"
+FRONT_ENDS = "client/filesystem/*.py", "client/gateway/*.py", "cli/**/*.py"
 
 
 def imports(file):
@@ -73,8 +73,9 @@ def test_schemes_and_formats_know_nothing_of_each_other():
 @pytest.mark.parametrize("pattern", FRONT_ENDS)
 def test_front_ends_use_the_public_client_alone(pattern):
     for file, path in within("client", pattern):
-        helpers = {"filesystem.py": ["combiner", "filesystem_options"]}
-        own = path[0] in helpers.get(file.name, [file.parent.name])
+        helpers = {"filesystem.py": ["combiner"], "options.py": ["settings", "network"]}
+        is_fsspec = file.parent.name == "filesystem"
+        own = path[0] == file.parent.name or (is_fsspec and path[0] in helpers.get(file.name, []))
         entry = path == ["gateway", "server", "Gateway"] and file.name == "gateway.py"
         assert own or entry or (len(path) == 1 and path[0] in pcbr.client.__all__), file
 

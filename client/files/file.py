@@ -16,7 +16,7 @@ _BUFFER_BYTES = 8192
 
 
 class _SeekError(OSError, UsageError):
-    """An OSError, as from a local file: zipfile, for one, relies on that."""
+    """A bad seek. It is an OSError, as from a local file, because zipfile relies on that."""
 
 
 def check_mode(mode: str) -> None:
@@ -32,29 +32,35 @@ def position_after_seek(position: int, size: int, offset: int, whence: int) -> i
 
 
 class File(io.BufferedReader):
-    """The buffer serves lines and short reads.
+    """A seekable file that reads through windows.
 
-    It would cut any other read into pieces, whose windows would then go out one after the other
-    and show where in a window the read began. So those pass it by.
+    Its buffer serves lines and short reads. Longer reads pass the buffer by. It would cut them into
+    pieces, whose windows would go out one after the other and show where in a window a read began.
     """
 
     def __init__(self, windows: Windows, file: FileInfo) -> None:
-        self._source, self._lock = _RawFile(windows, file), forks.lock()
+        self._source = _RawFile(windows, file)
+        self._lock = forks.lock()
         super().__init__(self._source, _BUFFER_BYTES)
 
     def read(self, size: int | None = -1, /) -> bytes:
-        if size is not None and size < -1:
+        if size == -1:
+            size = None
+        if size is not None and size < 0:
             raise UsageError("the size to read must be -1 or more")
         with self._lock:
             position = self.tell()
-            if size is not None and 0 <= size <= self._source.room(position):
+            if size is not None and size <= self._source.bytes_to_buffer(position):
                 return super().read(size)
-            data = self._source.read_at(position, None if size == -1 else size)
+            data = self._source.read_at(position, size)
             self.seek(position + len(data))
             return data
 
     def readinto(self, buffer: "WriteableBuffer", /) -> int:
-        return _fill(view := memoryview(buffer).cast("B"), self.read(len(view)))
+        view = memoryview(buffer).cast("B")
+        data = self.read(len(view))
+        view[: len(data)] = data
+        return len(data)
 
 
 class _RawFile(io.RawIOBase):
@@ -63,7 +69,8 @@ class _RawFile(io.RawIOBase):
     def __init__(self, windows: Windows, file: FileInfo) -> None:
         self.name = file.name
         self._windows: Windows | None = windows
-        self._file, self._position = file, 0
+        self._file = file
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -72,28 +79,34 @@ class _RawFile(io.RawIOBase):
         return True
 
     def tell(self) -> int:
-        self._open()
+        self._open_windows()
         return self._position
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         self._position = position_after_seek(self._position, self._file.size, offset, whence)
         return self._position
 
-    def room(self, position: int) -> int:
-        """Filling the buffer must not fetch a window that nobody has asked for."""
-        return min(_BUFFER_BYTES, self._open()._bytes_in_window(self._file, position))
+    def bytes_to_buffer(self, position: int) -> int:
+        """How far the buffer may be filled, without fetching a window that nobody asked for."""
+        return min(_BUFFER_BYTES, self._open_windows()._bytes_in_window(self._file, position))
 
     def read_at(self, position: int, size: int | None) -> bytes:
-        return self._open().read(self._file, position, None if size is None else position + size)
+        stop = None if size is None else position + size
+        return self._open_windows().read(self._file, position, stop)
 
     def readinto(self, buffer: "WriteableBuffer") -> int:
         view = memoryview(buffer).cast("B")
-        size = len(view) if len(view) > _BUFFER_BYTES else min(len(view), self.room(self._position))
-        self._position += (count := _fill(view, self.read_at(self._position, size)))
-        return count
+        size = len(view)
+        if size <= _BUFFER_BYTES:
+            size = min(size, self.bytes_to_buffer(self._position))
+        data = self.read_at(self._position, size)
+        view[: len(data)] = data
+        self._position += len(data)
+        return len(data)
 
     def readall(self) -> bytes:
-        self._position += len(data := self.read_at(self._position, None))
+        data = self.read_at(self._position, None)
+        self._position += len(data)
         return data
 
     def close(self) -> None:
@@ -102,12 +115,8 @@ class _RawFile(io.RawIOBase):
         self._windows = None
         super().close()
 
-    def _open(self) -> Windows:
+    def _open_windows(self) -> Windows:
+        """The file's windows. This raises once the file is closed."""
         if not self._windows:
             raise UsageError("the file is closed; open it again")
         return self._windows
-
-
-def _fill(view: memoryview, data: bytes) -> int:
-    view[: len(data)] = data
-    return len(data)

@@ -1,4 +1,7 @@
-"""The lengths that windows can have: one, or a short ladder. They follow from public values."""
+"""The lengths that windows can have: one fixed length, or a short ladder of steps.
+
+They follow from public values alone.
+"""
 
 from pcbr.core.errors import UsageError
 from pcbr.core.geometry import Geometry, whole_number
@@ -7,9 +10,9 @@ from pcbr.core.text import parse_size
 ADAPTIVE = "adaptive"
 MAX_WINDOW_BYTES = 64 << 20
 
-_TOP_BYTES = 16 << 20  # on a fast link the servers' passes bind, and each window costs one
-# On a home link a longer window delays a seek by seconds, so above this the steps are smaller, and
-# a run must earn them.
+_TOP_BYTES = 16 << 20  # on a fast link the servers' passes set the pace, and each window costs one
+# Up to this size each step is four times the one below. On a home link a longer window delays a
+# seek by seconds, so above it each step only doubles, and only a long run reaches it.
 STEEP_BYTES = 4 << 20
 
 WindowSetting = int | str | None
@@ -31,16 +34,20 @@ def parse_window(window: WindowSetting) -> WindowSetting:
 
 
 def fixed_size(geometry: Geometry, largest_file: int) -> int:
-    """Any retrieval costs a pass over the dataset, so a larger dataset needs larger windows."""
-    share = min(max(geometry.data_bytes // 128, 64 << 10), 32 << 20)
-    return min(largest_file, max(geometry.message_bytes, share))
+    """The default window, in bytes. It grows with the dataset, as every retrieval costs a pass."""
+    size = geometry.data_bytes // 128
+    size = min(max(size, 64 << 10), 32 << 20)
+    size = max(size, geometry.message_bytes)
+    return min(size, largest_file)
 
 
 def ladder(geometry: Geometry, largest_file: int) -> tuple[int, ...]:
+    """The sizes of adaptive windows, ascending from one message's worth."""
     top = min(largest_file, max(geometry.message_bytes, _TOP_BYTES))
     sizes = [min(top, geometry.message_bytes)]
     while sizes[-1] < top:
-        sizes.append(min(top, sizes[-1] * (4 if sizes[-1] < STEEP_BYTES else 2)))
+        factor = 4 if sizes[-1] < STEEP_BYTES else 2
+        sizes.append(min(top, sizes[-1] * factor))
     return tuple(sizes)
 
 
@@ -49,8 +56,16 @@ def lowest_step(sizes: tuple[int, ...], length: int) -> int:
     return next((size for size in sizes if size >= length), sizes[-1])
 
 
-def climb(sizes: tuple[int, ...], size: int, run: int) -> tuple[int, int]:
-    """The next window's size and run, after one of `size` with `run` bytes before it."""
-    run = min(run + size, 2 * sizes[-1]) if len(sizes) > 1 else 0
-    above = sizes[min(sizes.index(size) + 1, len(sizes) - 1)]
-    return size if above > max(STEEP_BYTES, run // 2) else above, run
+def climb(sizes: tuple[int, ...], size: int, run_bytes: int) -> tuple[int, int]:
+    """The size of a run's next window, and how long the run is by then.
+
+    The run's latest window has `size`, and `run_bytes` before it. A step above STEEP_BYTES is taken
+    only once the run is twice as long as that step. Beyond twice the top, the count stands still.
+    """
+    if len(sizes) == 1:
+        return size, 0
+    run_bytes = min(run_bytes + size, 2 * sizes[-1])
+    next_step = lowest_step(sizes, size + 1)
+    if next_step > STEEP_BYTES and run_bytes < 2 * next_step:
+        return size, run_bytes
+    return next_step, run_bytes

@@ -1,5 +1,6 @@
 """The error for a name that is no file, with the one that may have been meant."""
 
+from bisect import bisect_left
 from difflib import get_close_matches
 from typing import Any, Self
 
@@ -15,11 +16,16 @@ def shown(name: bytes) -> str:
 
 
 class MissingError(NoSuchFileError):
-    """The search waits until somebody reads the text, so that no server can time it."""
+    """The error for an absent name, whose text suggests a similar one if the index is at hand.
+
+    The search waits until somebody reads the text, so that no server can time it.
+    """
 
     def __init__(self, kind: str, name: bytes, index: Index | None) -> None:
         super().__init__(f"the dataset has no {kind} {shown(name)}")
-        self._kind, self._name, self._index = kind, name, index
+        self._kind = kind
+        self._name = name
+        self._index = index
 
     def __copy__(self) -> Self:
         return type(self)(self._kind, self._name, self._index)
@@ -34,21 +40,38 @@ class MissingError(NoSuchFileError):
 
 
 # Tracebacks show the public name.
-MissingError.__module__, MissingError.__qualname__ = NoSuchFileError.__module__, "NoSuchFileError"
+MissingError.__module__ = NoSuchFileError.__module__
+MissingError.__qualname__ = "NoSuchFileError"
 
 
 def _closest(index: Index, name: bytes) -> bytes | None:
-    """In other case, else in another folder, else with a slip of the fingers."""
-    folded = name.lower()
-    last = b"/" + folded.rpartition(b"/")[2]
-    for fits in folded.__eq__, lambda other: (b"/" + other).endswith(last):
-        if match := next((each for each in index.names if fits(each.lower())), None):
-            return match
-    folder = name
-    while not (numbers := index.below(folder := folder.rpartition(b"/")[0])):
-        pass
-    near = index.names[numbers.start : numbers.stop]
-    middle = max(0, sum(each < name for each in near) - _COMPARED // 2)
-    near = near[middle : middle + _COMPARED]
-    folders = {each.rpartition(b"/")[0] + b"/" for each in near if b"/" in each}
-    return next(iter(get_close_matches(name, [*near, *sorted(folders)], 1, 0.75)), None)
+    """The name that was most likely meant, if any is similar."""
+    return _in_other_case(index, name) or _in_other_folder(index, name) or _misspelt(index, name)
+
+
+def _in_other_case(index: Index, name: bytes) -> bytes | None:
+    lowered = name.lower()
+    return next((each for each in index.names if each.lower() == lowered), None)
+
+
+def _in_other_folder(index: Index, name: bytes) -> bytes | None:
+    ending = b"/" + name.lower().rpartition(b"/")[2]
+    return next((each for each in index.names if (b"/" + each.lower()).endswith(ending)), None)
+
+
+def _misspelt(index: Index, name: bytes) -> bytes | None:
+    """The most similar file or folder among the name's neighbours in the index."""
+    folder = _parent(name)
+    while not index.below(folder):
+        folder = _parent(folder)
+    numbers = index.below(folder)
+    in_the_folder = index.names[numbers.start : numbers.stop]
+    first = max(0, bisect_left(in_the_folder, name) - _COMPARED // 2)
+    neighbours = in_the_folder[first : first + _COMPARED]
+    folders = {_parent(each) + b"/" for each in neighbours if b"/" in each}
+    matches = get_close_matches(name, [*neighbours, *sorted(folders)], n=1, cutoff=0.75)
+    return matches[0] if matches else None
+
+
+def _parent(name: bytes) -> bytes:
+    return name.rpartition(b"/")[0]

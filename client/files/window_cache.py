@@ -1,4 +1,4 @@
-"""Windows that are in memory or on their way. Whoever wants the same one shares its retrieval."""
+"""Windows that are in memory or on their way. All who want the same one share its retrieval."""
 
 from bisect import bisect_left, bisect_right, insort
 from collections import OrderedDict, defaultdict
@@ -14,10 +14,12 @@ from pcbr.client.retrieval.retriever import Retriever
 from pcbr.client.retrieval.traffic import Progress
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo
+from pcbr.core.geometry import Geometry, Span
 
 CACHE_BYTES = 64 << 20
 CACHE_WINDOWS = 4096
 
+_FEWEST_WINDOWS = 2  # a reader needs its own and the one ahead, however large they are
 _START = attrgetter("start")
 
 
@@ -27,122 +29,146 @@ class Window(NamedTuple):
     file: FileInfo
     start: int
     size: int
-    run: int = 0  # how far its run had come, as far as that matters to the ladder
+    run_bytes: int = 0  # how far its run had come, as far as that matters to the ladder
 
     @property
     def stop(self) -> int:
         return self.start + self.size
 
+    def span(self, geometry: Geometry) -> Span:
+        """The block to retrieve. Its length follows from `size`, wherever the file ends."""
+        in_the_file = min(self.size, max(0, self.file.size - self.start))
+        return geometry.byte_range(self.file.offset + self.start, in_the_file, self.size)
+
 
 @dataclass(eq=False)
-class _Batch:
+class _Fetch:
     """Windows of one size that go out together. It is called off when its last claim is dropped."""
 
-    slots: dict[Window, "CachedWindow"] = field(default_factory=dict, repr=False)
+    windows: dict[Window, "CachedWindow"] = field(default_factory=dict, repr=False)
     progress: Progress = field(default_factory=lambda: Progress(None, 0))
     claims: int = 0
 
 
 @dataclass(eq=False)
 class CachedWindow:
-    batch: _Batch
+    """A window's bytes, which may still be on their way."""
+
+    fetch: _Fetch
     future: Future[bytes] = field(default_factory=forks.Pending)
 
 
 class WindowCache:
-    """Safe to share between threads."""
+    """The most recently used windows of one version. Safe to share between threads."""
 
     def __init__(self, retriever: Retriever, least_bytes: int) -> None:
+        self._retriever = retriever
         self._capacity = max(CACHE_BYTES, least_bytes)
-        self._retriever, self._lock = retriever, forks.lock()
-        self._slots: OrderedDict[Window, CachedWindow] = OrderedDict()  # the latest used come last
-        self._sorted: dict[tuple[FileInfo, int], list[Window]] = {}  # by size, ascending
+        self._lock = forks.lock()
+        self._windows: OrderedDict[Window, CachedWindow] = OrderedDict()  # the latest used last
+        self._by_file_and_size: dict[tuple[FileInfo, int], list[Window]] = {}  # sorted by start
         self._bytes = 0
-        self._running: set[_Batch] = set()
+        self._running: set[_Fetch] = set()
 
     def find(self, file: FileInfo, position: int, sizes: Sequence[int]) -> Window | None:
         """The largest window that holds that byte."""
         with self._lock:
             for size in reversed(sizes):
-                alike = self._sorted.get((file, size), [])
-                number = bisect_right(alike, position, key=_START)
-                if number and alike[number - 1].stop > position:
-                    return alike[number - 1]
+                candidates = self._by_file_and_size.get((file, size), [])
+                after = bisect_right(candidates, position, key=_START)
+                if after and candidates[after - 1].stop > position:
+                    return candidates[after - 1]
         return None
 
     def claim(self, windows: Iterable[Window]) -> list[CachedWindow]:
-        """Those that are missing go out now, as one batch for each size."""
-        batches: dict[int, _Batch] = defaultdict(_Batch)
-        slots = []
+        """Say that those windows are wanted. The missing ones go out now, each size together."""
+        new_fetches: dict[int, _Fetch] = defaultdict(_Fetch)  # by size
+        claimed = []
         with self._lock:
             for window in windows:
-                if not (slot := self._slots.get(window)):
-                    batch = batches[window.size]
-                    slot = batch.slots[window] = CachedWindow(batch)
-                    self._add(window, slot)
-                self._slots.move_to_end(window)
-                slot.batch.claims += 1
-                slots.append(slot)
-            self._running.update(batches.values())
-            missing = {batch: batch.slots for batch in batches.values()}
-            while len(self._slots) > (2 if self._bytes > self._capacity else CACHE_WINDOWS):
-                self._remove(next(iter(self._slots)))
-        for batch, own in missing.items():
-            fetching = forks.spawn(partial(self._fetch, list(own), batch.progress), "pcbr-window")
-            fetching.add_done_callback(partial(self._deliver, batch, list(own.values())))
-        return slots
+                if window not in self._windows:
+                    self._add(window, new_fetches[window.size])
+                self._windows.move_to_end(window)
+                cached = self._windows[window]
+                cached.fetch.claims += 1
+                claimed.append(cached)
+            self._running.update(new_fetches.values())
+            to_start = [(fetch, fetch.windows) for fetch in new_fetches.values()]
+            self._evict()
+        for fetch, its_windows in to_start:
+            self._start(fetch, its_windows)
+        return claimed
 
-    def drop(self, slots: Iterable[CachedWindow]) -> None:
-        """Take back claims. One that is never dropped keeps its window coming."""
+    def drop(self, claimed: Iterable[CachedWindow]) -> None:
+        """Take back claims. A claim that is never dropped keeps its window coming."""
         with self._lock:
-            for slot in slots:
-                slot.batch.claims -= 1
-                if not slot.batch.claims:
-                    self._end(slot.batch).progress.cancel()
+            for cached in claimed:
+                cached.fetch.claims -= 1
+                if not cached.fetch.claims:
+                    self._call_off(cached.fetch)
 
     def drop_all(self) -> None:
         with self._lock:
-            for batch in list(self._running):
-                self._end(batch).progress.cancel()
+            for fetch in list(self._running):
+                self._call_off(fetch)
 
-    def _fetch(self, windows: list[Window], progress: Progress) -> list[bytes]:
-        geometry = self._retriever.geometry
-        spans = [
-            geometry.byte_range(file.offset + start, min(size, max(0, file.size - start)), size)
-            for file, start, size, _ in windows
-        ]
-        fetch = self._retriever.fetch if len(spans) == 1 else self._retriever.fetch_many
-        return list(fetch(spans, progress))
+    def _start(self, fetch: _Fetch, windows: dict[Window, CachedWindow]) -> None:
+        retrieve = partial(self._retrieve, list(windows), fetch.progress)
+        retrieval = forks.spawn(retrieve, "pcbr-window")
+        retrieval.add_done_callback(partial(self._deliver, fetch, list(windows.values())))
+
+    def _retrieve(self, windows: list[Window], progress: Progress) -> list[bytes]:
+        spans = [window.span(self._retriever.geometry) for window in windows]
+        if len(spans) == 1:
+            return self._retriever.fetch(spans, progress)
+        return list(self._retriever.fetch_many(spans, progress))
 
     def _deliver(
-        self, batch: _Batch, slots: list[CachedWindow], fetched: Future[list[bytes]]
+        self, fetch: _Fetch, waiting: list[CachedWindow], retrieval: Future[list[bytes]]
     ) -> None:
-        if isinstance(failure := fetched.exception(), CancelledError):
+        failure = retrieval.exception()
+        if isinstance(failure, CancelledError):
             failure = UsageError("the file was closed during the read; open it again")
         with self._lock:
-            for slot, data in zip(slots, [] if failure else fetched.result(), strict=False):
-                slot.future.set_result(data)
-            self._end(batch)
-        for slot in slots if failure else []:
-            slot.future.set_exception(failure)
+            if not failure:
+                for cached, data in zip(waiting, retrieval.result(), strict=True):
+                    cached.future.set_result(data)
+            self._end(fetch)
+        if failure:  # only now, so that a reader who tries again finds the window gone
+            for cached in waiting:
+                cached.future.set_exception(failure)
 
-    def _end(self, batch: _Batch) -> _Batch:
-        """What has not arrived is forgotten, so that the next reader asks anew."""
-        for window, slot in batch.slots.items():
-            if not slot.future.done() and self._slots.get(window) is slot:
+    def _call_off(self, fetch: _Fetch) -> None:
+        self._end(fetch)
+        fetch.progress.cancel()
+
+    def _end(self, fetch: _Fetch) -> None:
+        """Forget the windows that have not arrived, so that the next reader asks anew."""
+        for window, cached in fetch.windows.items():
+            if not cached.future.done() and self._windows.get(window) is cached:
                 self._remove(window)
-        batch.slots = {}  # or one window in the cache would keep its whole batch in memory
-        self._running.discard(batch)
-        return batch
+        fetch.windows = {}  # or one window in the cache would keep all the others in memory
+        self._running.discard(fetch)
 
-    def _add(self, window: Window, slot: CachedWindow) -> None:
-        self._slots[window], self._bytes = slot, self._bytes + window.size
-        insort(self._sorted.setdefault((window.file, window.size), []), window, key=_START)
+    def _evict(self) -> None:
+        while len(self._windows) > CACHE_WINDOWS or (
+            self._bytes > self._capacity and len(self._windows) > _FEWEST_WINDOWS
+        ):
+            self._remove(next(iter(self._windows)))
+
+    def _add(self, window: Window, fetch: _Fetch) -> None:
+        cached = CachedWindow(fetch)
+        fetch.windows[window] = cached
+        self._windows[window] = cached
+        self._bytes += window.size
+        siblings = self._by_file_and_size.setdefault((window.file, window.size), [])
+        insort(siblings, window, key=_START)
 
     def _remove(self, window: Window) -> None:
-        del self._slots[window]
+        del self._windows[window]
         self._bytes -= window.size
-        alike = self._sorted[window.file, window.size]
-        del alike[alike.index(window, bisect_left(alike, window.start, key=_START))]
-        if not alike:
-            del self._sorted[window.file, window.size]
+        siblings = self._by_file_and_size[window.file, window.size]
+        first_at_that_start = bisect_left(siblings, window.start, key=_START)
+        del siblings[siblings.index(window, first_at_that_start)]
+        if not siblings:
+            del self._by_file_and_size[window.file, window.size]

@@ -37,7 +37,7 @@ class WindowRead(NamedTuple):
 
 
 class WindowPlanner:
-    """Cuts reads into windows, given those that a store holds. Safe to share between threads."""
+    """Cuts reads into windows, given those that a cache holds. Safe to share between threads."""
 
     def __init__(
         self, cache: WindowCache, sizes: tuple[int, ...], adaptive: bool, largest_file: int
@@ -131,8 +131,8 @@ class WindowPlanner:
         return before is not None and self._window_after(before) == window
 
     def _window_after(self, window: Window) -> Window:
-        size, run = ladder.climb(self._sizes, window.size, window.run)
-        return Window(window.file, window.stop, size, run)
+        size, run_bytes = ladder.climb(self._sizes, window.size, window.run_bytes)
+        return Window(window.file, window.stop, size, run_bytes)
 
     def _only_confirms_the_end(self, file: FileInfo, part: slice, wanted: range) -> bool:
         """Whether this read begins at the file's end, right after one that reached it.

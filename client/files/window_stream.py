@@ -69,8 +69,8 @@ class WindowStream:
                 self._send_next_group()
             if not self._under_way:
                 return None
-            read, slot = self._under_way.popleft()
-        data = slot.future.result()
+            read, cached = self._under_way.popleft()
+        data = cached.future.result()
         with self._lock:
             is_open = bool(self._claims)
             if is_open and read.ahead and not self._under_way:

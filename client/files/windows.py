@@ -111,11 +111,11 @@ class Windows:
         windows = [read.window for plan in plans for read in plan]
         windows += [window for read in last_reads for window in read.ahead_at_once()]
         claims = self._cache.claim(windows)
-        slots = iter(claims)
+        cached = iter(claims)
         results = []
         try:
             for plan in plans:
-                pieces = [memoryview(next(slots).future.result())[read.wanted] for read in plan]
+                pieces = [memoryview(next(cached).future.result())[read.wanted] for read in plan]
                 results.append(b"".join(pieces))
         except BaseException:
             self._cache.drop(claims)

@@ -31,7 +31,9 @@ def listing(folder: str, children: Iterable[FileInfo | FolderInfo]) -> str:
     lines = [f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>']
     lines.append(f"<h1>{title}</h1><ul>")
     for child in children:
-        label = child.name.rpartition("/")[2] + "/" * isinstance(child, FolderInfo)
+        label = child.name.rpartition("/")[2]
+        if isinstance(child, FolderInfo):
+            label += "/"
         anchor = f'<a href="{link(child)}">{escape(printable(label))}</a>'
         lines.append(f"<li>{anchor} {format_size(child.size)}")
     return "\n".join([*lines, "</ul>"])

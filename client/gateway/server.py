@@ -47,7 +47,8 @@ class Gateway:
         asyncio.run(self._run(address, ready))
 
     async def _run(self, address: Address, ready: Callable[[Address], object]) -> None:
-        stop, loop = asyncio.Event(), asyncio.get_running_loop()
+        stop = asyncio.Event()
+        loop = asyncio.get_running_loop()
         loop.set_default_executor(ThreadPoolExecutor(_READS_AT_ONCE, "pcbr-gateway"))
         if sys.platform != "win32":  # there, Ctrl-C cancels this task instead
             loop.add_signal_handler(signal.SIGHUP, loop.run_in_executor, None, self._refresh)
@@ -56,7 +57,8 @@ class Gateway:
         server = web.Server(
             self._handle, access_log=None, logger=_silent, handler_cancellation=True
         )
-        await (runner := web.ServerRunner(server, shutdown_timeout=1)).setup()
+        runner = web.ServerRunner(server, shutdown_timeout=1)
+        await runner.setup()
         try:
             await web.TCPSite(runner, address.host, address.port).start()
         except OSError as error:
@@ -71,7 +73,8 @@ class Gateway:
     def _refresh(self) -> None:
         try:
             self._client.refresh()
-            self._view = view = View(self._client, self._view.listings)
+            view = View(self._client, self._view.listings)
+            self._view = view
             log.info("serving dataset %s (%d files)", view.client.info.id, view.file_count)
         except PcbrError as error:
             log.error("not refreshed: %s", error)
@@ -81,10 +84,12 @@ class Gateway:
         if not http_rules.is_local_host(request.headers.get("Host", "")):
             return refusal(403, "use localhost or a loopback address as the host", headers)
         if http_rules.is_foreign(request.headers):
-            if not (origin := http_rules.allowed_origin(request.headers, self._allowed)):
+            origin = http_rules.allowed_origin(request.headers, self._allowed)
+            if not origin:
                 return refusal(403, "another site asked; admit it with --allow-origin", headers)
             headers["Access-Control-Allow-Origin"] = origin
-            headers["Access-Control-Allow-Headers"] = headers["Access-Control-Expose-Headers"] = "*"
+            headers["Access-Control-Allow-Headers"] = "*"
+            headers["Access-Control-Expose-Headers"] = "*"
         if request.method not in ("GET", "HEAD"):
             headers["Allow"] = "GET, HEAD, OPTIONS"
             return web.Response(status=204 if request.method == "OPTIONS" else 405, headers=headers)

@@ -14,7 +14,7 @@ from support.network.link import Link
 from support.processes.running import PCBR, eventually, fails, flags
 
 from pcbr.client import Client, UsageError
-from pcbr.client.files import download
+from pcbr.client.downloads import writing
 from pcbr.client.retrieval import blocks
 from pcbr.core.formats import spelling
 
@@ -41,7 +41,7 @@ def io_counts():
 
 
 def test_every_file_reads_and_writes_the_whole_block(folder_servers, enter, tmp_path, monkeypatch):
-    monkeypatch.setattr(download, "BATCH_BYTES", 0)
+    monkeypatch.setattr(writing, "BATCH_BYTES", 0)
     client = enter(Client(folder_servers.addresses))
     client.read_file("empty")
     for name in "empty", "docs.txt", "big.bin":
@@ -75,7 +75,7 @@ def test_close_comes_before_the_first_write(folder_servers, monkeypatch, in_memo
                 client.read(0, 1)
             writes.append(len(data))
 
-    monkeypatch.setattr(download, "BATCH_BYTES", in_memory)
+    monkeypatch.setattr(writing, "BATCH_BYTES", in_memory)
     client, writes = Client(folder_servers.addresses), []
     client.download(Output(), name, close=True)
     assert writes and sum(writes) == len(FILES[name])
@@ -97,8 +97,8 @@ def test_get_hangs_up_while_its_output_is_still_blocked(shared, enter):
     assert process.poll() is None and process.stdout.read() == shared.data
 
 
-NO_ROOM = """import resource, pcbr.client.files.download as download
-download.BATCH_BYTES = 0
+NO_ROOM = """import resource, pcbr.client.downloads.writing as writing
+writing.BATCH_BYTES = 0
 resource.setrlimit(resource.RLIMIT_FSIZE, (9999, 9999))
 import pcbr.cli.__main__"""
 

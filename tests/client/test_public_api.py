@@ -17,7 +17,7 @@ from pcbr.client import (
     UsageError,
     VerificationError,
 )
-from pcbr.client.files import download
+from pcbr.client.downloads import writing
 
 
 @pytest.fixture
@@ -42,7 +42,7 @@ def test_read_many_is_one_batch_of_slices(shared, enter):
 
 @pytest.mark.parametrize("in_memory", [1 << 20, 0])
 def test_download(shared, client, tmp_path, monkeypatch, in_memory):
-    monkeypatch.setattr(download, "BATCH_BYTES", in_memory)
+    monkeypatch.setattr(writing, "BATCH_BYTES", in_memory)
     out, seen = tmp_path / "out", []
     size = client.download(out, offset=5, length=9000, progress=lambda *now: seen.append(now))
     assert size == 9000 and out.read_bytes() == shared.data[5:9005]

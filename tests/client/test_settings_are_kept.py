@@ -159,7 +159,7 @@ def test_a_pickled_filesystem_takes_nothing_from_the_environment(shared, tmp_pat
     monkeypatch.setenv("PCBR_CONFIG", str(config))
     assert fsspec.filesystem("pcbr", servers=shared.addresses).open("data.bin").blocksize == 1001
     assert copied(filesystem).open("data.bin").blocksize == file.blocksize > 1001
-    assert copied(file)._windows.sizes == (file.blocksize,)
+    assert copied(file)._view.windows.sizes == (file.blocksize,)
 
 
 @pytest.mark.parametrize(

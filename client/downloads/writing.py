@@ -1,28 +1,30 @@
-"""Blocks of any size and number, in bounded memory."""
+"""Retrieves blocks of any size and number in bounded memory, and writes their wanted bytes."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from itertools import chain
 from pathlib import Path
+from typing import IO
 
-from pcbr.client.files.output import Output
+from pcbr.client.downloads.output import Output
 from pcbr.client.retrieval.blocks import FileBlock
 from pcbr.client.retrieval.retriever import Retriever
 from pcbr.client.retrieval.traffic import UNWATCHED, Progress
 from pcbr.core.geometry import Span
 from pcbr.core.schemes.choice import BATCH_BYTES
 
-Callback = Callable[[int, int], object] | None
+ProgressCallback = Callable[[int, int], object] | None
+HangUp = Callable[[], object] | None  # closes the client's connections, if the caller allows that
 
 _FILLER = bytes(1 << 20)
 
 
 def read_span(retriever: Retriever, span: Span) -> bytes:
-    """It needs memory for the wanted bytes, not for a large block that disguises them."""
+    """The wanted bytes of a span. A large block that disguises them goes to a temporary file."""
     if span.block_length * retriever.geometry.message_bytes <= BATCH_BYTES:
         return retriever.fetch([span])[0]
-    with closing(_on_disk(retriever, span, None, UNWATCHED)) as block:
+    with closing(_retrieve_to_a_file(retriever, span, None, UNWATCHED)) as block:
         return block.take(span)
 
 
@@ -32,23 +34,26 @@ def write_spans(
     count: int,
     output: Output,
     progress: Progress,
-    hang_up: Callable[[], object] | None,
+    hang_up: HangUp,
 ) -> int:
-    """Write `count` spans of one block length.
+    """Write the wanted bytes of `count` spans of one block length, and return how many they are.
 
-    The time that writing takes would tell how much of the block was wanted. So we hang up before
-    the last one is written, or else fill a file up to the blocks' size, and cut it short again.
+    The time that writing takes would tell how much of a block was wanted. So this hangs up before
+    it writes the last span, or else fills the file up to the blocks' size and cuts it short again.
     """
     remaining = iter(spans)
-    if not (first := next(remaining, None)):
+    first = next(remaining, None)
+    if first is None:
         return 0
-    total = count * first.block_length * retriever.geometry.message_bytes
-    spans, written = chain([first], remaining), 0
+    spans = chain([first], remaining)
+    block_bytes = first.block_length * retriever.geometry.message_bytes
     blocks: Iterable[Iterable[memoryview]]
-    if total // count <= BATCH_BYTES:
+    if block_bytes <= BATCH_BYTES:
         blocks = ([memoryview(block)] for block in retriever.fetch_many(spans, progress))
     else:
-        blocks = _through_files(retriever, spans, output.scratch, progress)
+        blocks = _retrieve_through_files(retriever, spans, output.scratch, progress)
+
+    written = 0
     for number, pieces in enumerate(blocks, 1):
         if hang_up and number == count:
             hang_up()
@@ -56,23 +61,28 @@ def write_spans(
             output.file.write(piece)
             written += len(piece)
     if output.scratch and not hang_up:
-        for position in range(written, total, len(_FILLER)):
-            output.file.write(_FILLER[: total - position])
-        output.file.flush()
-        os.fsync(output.file.fileno())
-        output.file.truncate(output.file.tell() - (total - written))
+        _write_and_remove_filler(output.file, count * block_bytes - written)
     return written
 
 
-def _through_files(
+def _write_and_remove_filler(file: IO[bytes], size: int) -> None:
+    for position in range(0, size, len(_FILLER)):
+        file.write(_FILLER[: size - position])
+    file.flush()
+    os.fsync(file.fileno())
+    file.truncate(file.tell() - size)
+
+
+def _retrieve_through_files(
     retriever: Retriever, spans: Iterable[Span], scratch: Path | None, progress: Progress
 ) -> Iterator[Iterator[memoryview]]:
+    """For each span, its wanted bytes in pieces. One block at a time is on disk."""
     for span in spans:
-        with closing(_on_disk(retriever, span, scratch, progress)) as block:
+        with closing(_retrieve_to_a_file(retriever, span, scratch, progress)) as block:
             yield block.pieces(span)
 
 
-def _on_disk(
+def _retrieve_to_a_file(
     retriever: Retriever, span: Span, scratch: Path | None, progress: Progress
 ) -> FileBlock:
     block = FileBlock(span.block_length, retriever.geometry.message_bytes, scratch)

@@ -17,7 +17,7 @@ from pcbr.services.datasets.dataset import open_dataset
 from pcbr.services.datasets.pack import pack
 from pcbr.v1 import pcbr_pb2 as pb
 from support.processes.running import write_folder
-from support.protocol import page_vectors
+from support.protocol import page_vectors, proof_vectors
 from support.schemes import reference
 from support.schemes.in_memory import seeded
 
@@ -324,6 +324,7 @@ def build():
         "batches": [batch(dataset, 2, [4, 0], 1), batch(dataset, 3, [1, 3, 1], 2)],
         "keys": [page_vectors.keys(*each) for each in [(5, 1, 2), (128, 127, 1), (700, 100, 300)]],
         "paged": page_vectors.paged(),
+        "proofs": proof_vectors.build(),
         "bad_manifests": bad_manifests(manifest.stored),
         "bad_indexes": bad_indexes(),
         "bad_descriptions": bad_descriptions(manifest.stored),

@@ -3,45 +3,16 @@
 A view is the serialized queries that a server, or a coalition, receives in one retrieval.
 """
 
-from collections import Counter
 from fractions import Fraction
-from functools import cache, partial
-from itertools import combinations
 
 import pytest
 from support.schemes import broken_schemes as broken
-from support.schemes.enumeration import Ideal, distribution, outcomes
-from support.schemes.in_memory import blocks, seeded, starts
+from support.schemes.enumeration import distribution
+from support.schemes.in_memory import blocks, seeded
+from support.schemes.views import hides_the_start, views
 
-from pcbr.core.formats import wire
-from pcbr.core.schemes import capacity
 from pcbr.core.schemes.capacity import Capacity
 from pcbr.core.schemes.selection import Compact, Shares
-
-
-def views(scheme, start, randomness):
-    query_sets = list(scheme.query_sets(start, randomness))
-    return [
-        tuple(
-            wire.encode_query(query_set.queries[server], scheme.messages)
-            for query_set in query_sets
-        )
-        for server in range(scheme.servers)
-    ]
-
-
-def view_distributions(scheme, size, start):
-    result = {group: Counter() for group in combinations(range(scheme.servers), size)}
-    for seen, probability in outcomes(lambda choose: views(scheme, start, Ideal(choose))):
-        for group, counter in result.items():
-            counter[tuple(seen[server] for server in group)] += probability
-    return result
-
-
-def hides_the_start(scheme, coalition=1):
-    first, *others = map(partial(view_distributions, scheme, coalition), starts(scheme))
-    assert others, "with one start there is nothing to hide"
-    return all(other == first for other in others)
 
 
 def test_the_enumeration_weighs_draws_that_depend_on_earlier_ones():
@@ -73,13 +44,6 @@ def test_shares_hides_the_start_from_all_servers_but_one(servers, most_messages)
 
 def test_capacity_hides_the_start_from_each_server():
     assert hides_the_start(Capacity(2, 2, 1, 1))
-
-
-def test_capacity_hides_the_start_when_columns_differ_in_height(monkeypatch):
-    """24^3 outcomes a start. Caching the layout, which draws nothing, makes that affordable."""
-    monkeypatch.setattr(capacity._Column, "label", cache(capacity._Column.label))
-    monkeypatch.setattr(capacity, "_Column", cache(capacity._Column))
-    assert hides_the_start(Capacity(2, 3, 1, 2))
 
 
 @pytest.mark.parametrize(

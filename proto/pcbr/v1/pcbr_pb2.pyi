@@ -4,8 +4,9 @@ isort:skip_file
 Private reads of a replicated dataset of K messages, each of S bytes.
 
 A server cuts every message into L subpackets of ceil(S / L) bytes, with zeros past the end of
-the message, and returns a binary matrix times the matrix of subpackets. A sum is a XOR.
-Which matrices hide a block is the client's business: see docs/protocol.md.
+the message. A query is a binary matrix, each row of which names some subpackets, and the server
+returns the sum (the XOR) of each row's subpackets. Privacy comes from how the client chooses
+its queries: see docs/protocol.md.
 """
 
 from collections import abc as _abc
@@ -101,9 +102,11 @@ class DescribeResponse(_message.Message):
     OPERATOR_ID_FIELD_NUMBER: _builtins.int
     FEATURES_FIELD_NUMBER: _builtins.int
     instance_id: _builtins.bytes
-    """Random, and new each time a server starts. Two addresses with one value are one server."""
+    """Random, and new each time a server starts. Addresses that report the same value lead to the
+    same server.
+    """
     operator_id: _builtins.str
-    """Who runs the server, or empty. Two servers with one value must not share a retrieval."""
+    """Who runs the server, or empty. Never use two servers of the same operator in one retrieval."""
     @_builtins.property
     def datasets(self) -> _containers.RepeatedCompositeFieldContainer[Global___Dataset]:
         """The datasets served, newest first."""
@@ -144,8 +147,8 @@ class Dataset(_message.Message):
     manifest: _builtins.bytes
     """The manifest as stored: a JSON object. The SHA-256 of these bytes is the dataset id."""
     summary: _builtins.bytes
-    """What a client needs to do without the tables, or empty. A server that gives one answers
-    queries about the arrays that it describes.
+    """Describes the proof pages and name pages, which a client can retrieve in place of the whole
+    digests and index. It is empty if the server does not have them.
     """
     def __init__(
         self,
@@ -170,9 +173,9 @@ class Limits(_message.Message):
     MAX_REQUEST_BYTES_FIELD_NUMBER: _builtins.int
     MAX_QUERIES_FIELD_NUMBER: _builtins.int
     max_request_bytes: _builtins.int
-    """The size of the serialized request."""
+    """The greatest size of the serialized request."""
     max_queries: _builtins.int
-    """The number of queries."""
+    """The greatest number of queries."""
     def __init__(
         self,
         *,
@@ -237,7 +240,7 @@ Global___GetTableResponse: _TypeAlias = GetTableResponse  # noqa: Y015
 
 @_typing.final
 class RetrieveRequest(_message.Message):
-    """A batch of queries. The server checks all of them before it answers any."""
+    """Some queries about one dataset. The server checks all of them before it answers any."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -265,8 +268,8 @@ Global___RetrieveRequest: _TypeAlias = RetrieveRequest  # noqa: Y015
 
 @_typing.final
 class Query(_message.Message):
-    """A binary matrix with one column per subpacket. Its answer is one subpacket-sized sum per row,
-    back to back.
+    """A binary matrix, each row of which names some subpackets. The answer is the sum of each row's
+    subpackets, back to back.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -278,10 +281,13 @@ class Query(_message.Message):
     KEYS_FIELD_NUMBER: _builtins.int
     ARRAY_FIELD_NUMBER: _builtins.int
     subpackets: _builtins.int
-    """L: from 1 to 15 for a selection or buckets, from 1 to 65536 for a sparse matrix."""
+    """L, the number of subpackets in a message: from 1 to 15 for a selection or buckets, 1 for keys,
+    and from 1 to 65536 for a sparse matrix.
+    """
     array: _builtins.int
-    """What the query is about, and so what K and S are: 0 is the messages, and 16 the pages of names.
-    Level n of the tree above either has n more. Any but 0 needs the dataset's summary.
+    """The array to read. K is its number of items, and S their size. 0 is the messages, and 1, 2, ...
+    are the levels of their proof pages. 16 is the name pages, and 17, 18, ... are the levels of
+    their proof pages. Arrays other than 0 exist only if the server gives a summary.
     """
     @_builtins.property
     def sparse(self) -> Global___Sparse:
@@ -293,7 +299,7 @@ class Query(_message.Message):
 
     @_builtins.property
     def buckets(self) -> Global___Buckets:
-        """The same, with random groups of messages in place of columns. Needs FEATURE_BUCKETS."""
+        """Like a selection, but each row sums a random group of messages. Needs FEATURE_BUCKETS."""
 
     @_builtins.property
     def keys(self) -> Global___Keys:
@@ -386,7 +392,8 @@ Global___Selection: _TypeAlias = Selection  # noqa: Y015
 @_typing.final
 class Buckets(_message.Message):
     """One digit per message, as in a Selection. Row r sums the messages whose bucket is r. The bucket of
-    message m is (z >> 32) * buckets >> 32, where z is output number m, from 0, of SplitMix64(seed).
+    message m is ((z >> 32) * buckets) >> 32, where z is output number m of SplitMix64(seed),
+    counting from 0.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -395,7 +402,7 @@ class Buckets(_message.Message):
     BUCKETS_FIELD_NUMBER: _builtins.int
     DIGITS_FIELD_NUMBER: _builtins.int
     seed: _builtins.int
-    """Public, and new for every query."""
+    """Deals the messages into buckets. It is public, and drawn anew for each bucket table."""
     buckets: _builtins.int
     """The number of rows: from 1 to 32768, and at most K + 6."""
     digits: _builtins.bytes
@@ -417,7 +424,9 @@ Global___Buckets: _TypeAlias = Buckets  # noqa: Y015
 
 @_typing.final
 class Keys(_message.Message):
-    """A Selection whose digits are the running XOR of the bits of two keys of a point function."""
+    """A Selection in short form. Each of the two keys expands, by AES, to one bit per message. The digit
+    of message m is the XOR of bits 0 to m of both keys.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -429,7 +438,7 @@ class Keys(_message.Message):
     start: _builtins.bytes
     """The key for the block's first message."""
     end: _builtins.bytes
-    """The key for the message after its last."""
+    """The key for the position just after the block's last message."""
     def __init__(
         self,
         *,
@@ -454,7 +463,7 @@ class RetrieveResponse(_message.Message):
     ANSWERS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]:
-        """At least one piece. Each begins where the one before it ended, or begins the next answer."""
+        """At least one piece. Each continues the previous piece, or begins the next answer."""
 
     def __init__(
         self,

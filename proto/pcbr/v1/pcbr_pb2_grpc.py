@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class ReplicaServiceStub(object):
-    """One replica. Requests are unary, and no response is much larger than 1 MiB.
+    """One of the servers. Each call takes one request, and no response is much larger than 1 MiB.
     """
 
     def __init__(self, channel):
@@ -53,11 +53,11 @@ class ReplicaServiceStub(object):
 
 
 class ReplicaServiceServicer(object):
-    """One replica. Requests are unary, and no response is much larger than 1 MiB.
+    """One of the servers. Each call takes one request, and no response is much larger than 1 MiB.
     """
 
     def Describe(self, request, context):
-        """Lists the datasets served, the limits, and who is serving.
+        """Lists the server's datasets and limits, and identifies the server.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -71,7 +71,7 @@ class ReplicaServiceServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def Retrieve(self, request, context):
-        """Streams the answers to a batch of queries, in the order of the queries.
+        """Streams the answers to some queries, in the order of the queries.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -104,7 +104,7 @@ def add_ReplicaServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class ReplicaService(object):
-    """One replica. Requests are unary, and no response is much larger than 1 MiB.
+    """One of the servers. Each call takes one request, and no response is much larger than 1 MiB.
     """
 
     @staticmethod

@@ -4,8 +4,9 @@ isort:skip_file
 Private reads of a replicated dataset of K messages, each of S bytes.
 
 A server cuts every message into L subpackets of ceil(S / L) bytes, with zeros past the end of
-the message, and returns a binary matrix times the matrix of subpackets. A sum is a XOR.
-Which matrices hide a block is the client's business: see docs/protocol.md.
+the message. A query is a binary matrix, each row of which names some subpackets, and the server
+returns the sum (the XOR) of each row's subpackets. Privacy comes from how the client chooses
+its queries: see docs/protocol.md.
 """
 
 from collections import abc as _abc
@@ -32,33 +33,33 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class ReplicaServiceStub:
-    """One replica. Requests are unary, and no response is much larger than 1 MiB."""
+    """One of the servers. Each call takes one request, and no response is much larger than 1 MiB."""
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> ReplicaServiceAsyncStub: ...
     Describe: _grpc.UnaryUnaryMultiCallable[_pcbr_pb2.DescribeRequest, _pcbr_pb2.DescribeResponse]
-    """Lists the datasets served, the limits, and who is serving."""
+    """Lists the server's datasets and limits, and identifies the server."""
     GetTable: _grpc.UnaryStreamMultiCallable[_pcbr_pb2.GetTableRequest, _pcbr_pb2.GetTableResponse]
     """Streams the digests or the index of a dataset, whole."""
     Retrieve: _grpc.UnaryStreamMultiCallable[_pcbr_pb2.RetrieveRequest, _pcbr_pb2.RetrieveResponse]
-    """Streams the answers to a batch of queries, in the order of the queries."""
+    """Streams the answers to some queries, in the order of the queries."""
 
 @_typing.type_check_only
 class ReplicaServiceAsyncStub(ReplicaServiceStub):
-    """One replica. Requests are unary, and no response is much larger than 1 MiB."""
+    """One of the servers. Each call takes one request, and no response is much larger than 1 MiB."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Describe: _aio.UnaryUnaryMultiCallable[_pcbr_pb2.DescribeRequest, _pcbr_pb2.DescribeResponse]  # type: ignore[assignment]
-    """Lists the datasets served, the limits, and who is serving."""
+    """Lists the server's datasets and limits, and identifies the server."""
     GetTable: _aio.UnaryStreamMultiCallable[_pcbr_pb2.GetTableRequest, _pcbr_pb2.GetTableResponse]  # type: ignore[assignment]
     """Streams the digests or the index of a dataset, whole."""
     Retrieve: _aio.UnaryStreamMultiCallable[_pcbr_pb2.RetrieveRequest, _pcbr_pb2.RetrieveResponse]  # type: ignore[assignment]
-    """Streams the answers to a batch of queries, in the order of the queries."""
+    """Streams the answers to some queries, in the order of the queries."""
 
 class ReplicaServiceServicer(metaclass=_abc_1.ABCMeta):
-    """One replica. Requests are unary, and no response is much larger than 1 MiB."""
+    """One of the servers. Each call takes one request, and no response is much larger than 1 MiB."""
 
     @_abc_1.abstractmethod
     def Describe(
@@ -66,7 +67,7 @@ class ReplicaServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _pcbr_pb2.DescribeRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_pcbr_pb2.DescribeResponse, _abc.Awaitable[_pcbr_pb2.DescribeResponse]]:
-        """Lists the datasets served, the limits, and who is serving."""
+        """Lists the server's datasets and limits, and identifies the server."""
 
     @_abc_1.abstractmethod
     def GetTable(
@@ -82,6 +83,6 @@ class ReplicaServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _pcbr_pb2.RetrieveRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_pcbr_pb2.RetrieveResponse], _abc.AsyncIterator[_pcbr_pb2.RetrieveResponse]]:
-        """Streams the answers to a batch of queries, in the order of the queries."""
+        """Streams the answers to some queries, in the order of the queries."""
 
 def add_ReplicaServiceServicer_to_server(servicer: ReplicaServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

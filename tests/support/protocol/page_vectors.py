@@ -24,19 +24,20 @@ TYPED = "n/7", "empty", "n", "n/", "", "caf\u00e9", r"tab\x09", "\u00c5", "absen
 
 
 def look_up(derived, dataset_id, typed):
-    table, names = derived.arrays[NAMES], spelling.candidates(typed.encode())
+    """What a typed name finds, and in which name pages."""
+    table = derived.arrays[NAMES]
+    names = spelling.candidates(typed.encode())
     keys = b"".join(sha256(name).digest() for name in names)
     pages = directory.page_of(keys, dataset_id, len(table)).tolist()
-    found = spelling.resolve(
-        typed.encode(), directory.in_pages(names, [bytes(table[n]) for n in pages])
-    )
+    find = directory.in_pages(names, [bytes(table[number]) for number in pages])
+    found = spelling.resolve(typed.encode(), find)
     case = {"name": typed, "candidates": [name.hex() for name in names], "pages": pages}
-    if found in (None, spelling.SEVERAL):
-        return case | {"result": "several" if found else "absent"}
-    return case | {
-        "result": "file" if isinstance(found, FileInfo) else "folder",
-        "entry": vars(found),
-    }
+    if found is None:
+        return case | {"result": "absent"}
+    if found == spelling.SEVERAL:
+        return case | {"result": "several"}
+    result = "file" if isinstance(found, FileInfo) else "folder"
+    return case | {"result": result, "entry": vars(found)}
 
 
 def bad_summaries(stored):
@@ -60,7 +61,8 @@ def paged():
     with TemporaryDirectory() as name:
         pack(write_folder(Path(name, "in"), FILES), Path(name, "out"), 1)
         dataset = open_dataset(Path(name, "out"))
-    manifest, derived = dataset.manifest, dataset.derive()
+    manifest = dataset.manifest
+    derived = dataset.derive()
     (level,) = derived.summary.trees[MESSAGES].levels[1:]
     blocks = [manifest.geometry.block(*each) for each in [(0, 1), (31, 2), (93, 2), (10, 34)]]
     aboves = [span_above(block, level) for block in blocks]

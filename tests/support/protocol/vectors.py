@@ -52,8 +52,11 @@ def keys(block_length, start, end, subpackets=1):
 
 
 def sparse(subpackets, numbers, ends, width=4):
-    numbers, ends = np.array(numbers, f"<u{width}").tobytes(), np.array(ends, "<u4").tobytes()
-    matrix = {"number_bytes": width, "numbers": numbers, "row_ends": ends}
+    matrix = {
+        "number_bytes": width,
+        "numbers": np.array(numbers, f"<u{width}").tobytes(),
+        "row_ends": np.array(ends, "<u4").tobytes(),
+    }
     return pb.Query(subpackets=subpackets, sparse=matrix)
 
 
@@ -118,15 +121,25 @@ def product(dataset, name, query):
     return {"name": name, "request": serialized, "answer": answer}
 
 
+def random_rows(scheme_name, servers):
+    """The rows of digits that a scheme draws for the five messages, the same on every run."""
+    generator = random.Random(servers)
+
+    def row(base):
+        return [int(generator.random() * base) for _ in range(5)]
+
+    if scheme_name == "compact":
+        return [row(servers)]
+    return [row(2) for _ in range(servers - 1)]
+
+
 def retrieval(dataset, name, servers, start, count, randomness=None):
+    """One retrieval by the named scheme, with each answer cut into two responses."""
     scheme = choose_scheme(name, servers, dataset.manifest.geometry, count)
-    rng, (rows, base) = (
-        random.Random(servers),
-        (1, servers) if name == "compact" else (servers - 1, 2),
-    )
-    randomness = randomness or [[int(rng.random() * base) for _ in range(5)] for _ in range(rows)]
+    randomness = randomness or random_rows(name, servers)
     (query_set,) = scheme.query_sets(start, Scripted(randomness))
-    head, exchanges = wire.encode_dataset_id(dataset.manifest.id), []
+    head = wire.encode_dataset_id(dataset.manifest.id)
+    exchanges = []
     for query in query_set.queries:
         answer = reference.answer(query, dataset.data).tobytes()
         later_field = "7801"  # field 15, which a client must skip
@@ -151,14 +164,13 @@ def retrieval(dataset, name, servers, start, count, randomness=None):
 
 
 def batch(dataset, servers, starts, count):
-    """Any matching is right, so a client need not arrive at this one."""
-    planned = Bucketed(
-        choose_scheme("compact", servers, dataset.manifest.geometry, count), len(starts)
-    )
-    placement = planned.place(starts, randomness := seeded(servers))
-    tables = zip(
-        *(query_set.queries for query_set in planned.query_sets(placement, randomness)), strict=True
-    )
+    """One batch as buckets. Any matching is right, so a client need not arrive at this one."""
+    scheme = choose_scheme("compact", servers, dataset.manifest.geometry, count)
+    planned = Bucketed(scheme, len(starts))
+    randomness = seeded(servers)
+    placement = planned.place(starts, randomness)
+    by_table = [query_set.queries for query_set in planned.query_sets(placement, randomness)]
+    by_server = zip(*by_table, strict=True)
     head = wire.encode_dataset_id(dataset.manifest.id)
     return {
         "name": f"{servers} servers, {count} from each of {starts}",
@@ -175,14 +187,17 @@ def batch(dataset, servers, starts, count):
                 "request": (head + b"".join(wire.encode_query(q, 5) for q in queries)).hex(),
                 "answers": [reference.answer(q, dataset.data).tobytes().hex() for q in queries],
             }
-            for queries in tables
+            for queries in by_server
         ],
         "results": [DATA[5 * start :][: 5 * count].hex() for start in starts],
     }
 
 
 def bad_answers(example, last):
-    """`example` has subpacket padding, and the block of `last` ends in the short last message."""
+    """Responses that a client must refuse, made by spoiling those of two retrievals.
+
+    `example` has subpacket padding, and the block of `last` ends in the short last message.
+    """
     good = bytes.fromhex(example["servers"][0]["answer"])
 
     def flipped(case, server, position):
@@ -263,7 +278,7 @@ def bad_descriptions(stored):
 
 
 def choices(stored):
-    """Each letter is a version, and each word a server's list."""
+    """Which version a client must choose. A letter is a version, and a word one server's list."""
     versions = {letter: stored + b" " * n for n, letter in enumerate("abc")}
     ids = {letter: sha256(content).hexdigest() for letter, content in versions.items()}
     cases = {

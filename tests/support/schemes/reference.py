@@ -6,7 +6,7 @@ by line, with the paper's letters, except that messages, servers and indices cou
 
 from collections import Counter
 from fractions import Fraction
-from itertools import combinations
+from itertools import combinations, pairwise
 from math import gcd
 
 import numpy as np
@@ -31,62 +31,81 @@ def answer(query, data: np.ndarray) -> np.ndarray:
 def matrix(query, messages: int) -> list[Symbol]:
     """The subpackets that each row of a query sums."""
     if hasattr(query, "numbers"):
-        numbers, bounds = query.numbers.tolist(), query.bounds.tolist()
-        return [
-            tuple(divmod(number, query.subpackets) for number in numbers[bounds[r] : bounds[r + 1]])
-            for r in range(len(bounds) - 1)
-        ]
+        return _sparse_matrix(query)
     if hasattr(query, "keys"):
-        taken = key_digits(query.keys, messages)
-        columns = (range(column, messages, query.rows) for column in range(query.rows))
-        return [tuple((m, 0) for m in column if taken[m]) for column in columns]
-    digits = unpack(query.digits, query.subpackets.bit_length(), messages)
-    if hasattr(query, "seed"):
-        homes = [
-            bucket(query.seed, query.buckets, query.first_message + m) for m in range(messages)
-        ]
-        return [
-            tuple((m, digits[m] - 1) for m in range(messages) if digits[m] and homes[m] == row)
-            for row in range(query.first_bucket, query.first_bucket + query.rows)
-        ]
-    columns = [(query.first_column + r) % query.block_length for r in range(query.rows)]
+        digits = key_digits(query.keys, messages)
+        groups = [range(column, messages, query.rows) for column in range(query.rows)]
+    else:
+        digits = unpack(query.digits, query.subpackets.bit_length(), messages)
+        groups = _buckets(query, messages) if hasattr(query, "seed") else _columns(query, messages)
+    return [tuple((m, digits[m] - 1) for m in group if digits[m]) for group in groups]
+
+
+def _sparse_matrix(query) -> list[Symbol]:
+    numbers = query.numbers.tolist()
     return [
-        tuple((m, digits[m] - 1) for m in range(column, messages, query.block_length) if digits[m])
-        for column in columns
+        tuple(divmod(number, query.subpackets) for number in numbers[first:stop])
+        for first, stop in pairwise(query.bounds.tolist())
     ]
 
 
+def _columns(query, messages: int) -> list[range]:
+    """The messages that each row of a selection covers."""
+    columns = [(query.first_column + row) % query.block_length for row in range(query.rows)]
+    return [range(column, messages, query.block_length) for column in columns]
+
+
+def _buckets(query, messages: int) -> list[list[int]]:
+    """The messages that each row of a query of buckets covers."""
+    homes = [bucket(query.seed, query.buckets, query.first_message + m) for m in range(messages)]
+    rows = range(query.first_bucket, query.first_bucket + query.rows)
+    return [[m for m in range(messages) if homes[m] == row] for row in rows]
+
+
 def key_digits(keys, messages: int) -> list[int]:
-    """The running XOR of both keys' bits."""
-    digits = [0]
+    """The digits that two keys stand for: the running XOR of the bits of both."""
+    digits = []
+    digit = 0
     for m in range(messages):
-        digits.append(digits[-1] ^ key_bit(keys[0], m) ^ key_bit(keys[1], m))
-    return digits[1:]
+        digit ^= key_bit(keys[0], m) ^ key_bit(keys[1], m)
+        digits.append(digit)
+    return digits
 
 
 def key_bit(key: bytes, point: int) -> int:
-    def number(at):
-        return int.from_bytes(key[at : at + 16], "little")
+    """One bit of a key's expansion, as "Keys" in docs/protocol.md computes it."""
 
-    def step(name, node):
+    def number_at(position):
+        return int.from_bytes(key[position : position + 16], "little")
+
+    def G(name, node):
         seed = node & ~1
         aes = Cipher(algorithms.AES(b"pcbr keys: " + name), modes.ECB()).encryptor()
         return int.from_bytes(aes.update(seed.to_bytes(16, "little")), "little") ^ seed
 
-    node, depth = number(0), (len(key) - 32) // 17
+    depth = (len(key) - 32) // 17
+    node = number_at(0)
     for level in range(depth):
-        side = point // 128 >> depth - 1 - level & 1
-        correction = number(16 + 17 * level) | key[32 + 17 * level] >> side & 1
-        node = step([b"left ", b"right"][side], node) ^ (correction if node & 1 else 0)
-    leaf = step(b"leaf ", node) ^ (number(len(key) - 16) if node & 1 else 0)
-    return leaf >> point % 128 & 1
+        side = ((point // 128) >> (depth - 1 - level)) & 1
+        child = G(b"right" if side else b"left ", node)
+        if node & 1:
+            correction = number_at(16 + 17 * level)
+            control = key[32 + 17 * level]
+            child ^= correction | ((control >> side) & 1)
+        node = child
+    leaf = G(b"leaf ", node)
+    if node & 1:
+        leaf ^= number_at(len(key) - 16)
+    return (leaf >> (point % 128)) & 1
 
 
 def bucket(seed: int, buckets: int, message: int) -> int:
+    """The bucket of a message, by SplitMix64."""
     z = (seed + (message + 1) * 0x9E3779B97F4A7C15) % 2**64
-    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
-    z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
-    return ((z ^ z >> 31) >> 32) * buckets >> 32
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9 % 2**64
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EB % 2**64
+    z = z ^ (z >> 31)
+    return ((z >> 32) * buckets) >> 32
 
 
 def unpack(packed, width: int, count: int) -> list[int]:
@@ -102,18 +121,18 @@ def pack(digits, width: int) -> np.ndarray:
 
 
 def floor_and_ceiling(K: int, D: int) -> tuple[int, int]:
-    """f and g."""
+    """The paper's f and g: K / D rounded down, and rounded up."""
     return K // D, -(-K // D)
 
 
 def rate(N: int, K: int, D: int) -> Fraction:
-    """Theorem 1, as the sum that its converse proof arrives at."""
+    """The best possible rate (Theorem 1), as the sum that its converse proof arrives at."""
     f, _ = floor_and_ceiling(K, D)
     return D / (sum(Fraction(D, N**j) for j in range(f)) + Fraction(K - D * f, N**f))
 
 
 def subpacket_bounds(N: int, K: int, D: int) -> tuple[int, int]:
-    """Theorem 2."""
+    """The lower and the upper bound on the number of subpackets (Theorem 2)."""
     _, g = floor_and_ceiling(K, D)
     return N**g // gcd(N**g, D * (N**g - 1) // (N - 1) + K - D * g), N**g
 
@@ -128,7 +147,10 @@ def partition(K: int, D: int) -> tuple[list[range], list[range]]:
 
 
 def symbol_counts(N: int, K: int, D: int) -> dict[tuple[int, ...], int]:
-    """T_U for D <= K/2, wherever it is not zero, in order of increasing sum size."""
+    """How many sums each server returns over each set U of messages: the paper's T_U.
+
+    It is for D <= K/2. Sets without sums are left out, and smaller sets come first.
+    """
     S1, S2 = partition(K, D)
     T = {}
     for k in range(1, len(S1) + 1):
@@ -141,8 +163,9 @@ def symbol_counts(N: int, K: int, D: int) -> dict[tuple[int, ...], int]:
 
 def queries(N: int, K: int, D: int, start: int) -> list[list[Symbol]]:
     """Each server's symbols for the block at `start`, before the private permutations."""
-    regime = _short_block if 2 * D <= K else _long_block
-    return regime(N, K, D, start)
+    if 2 * D <= K:
+        return _short_block(N, K, D, start)
+    return _long_block(N, K, D, start)
 
 
 def _short_block(N: int, K: int, D: int, start: int) -> list[list[Symbol]]:

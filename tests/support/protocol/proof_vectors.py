@@ -22,8 +22,8 @@ from support.schemes.in_memory import seeded
 
 SERVERS = 2
 MESSAGE_BYTES = 1
-TYPED_NAME = "33/r\u00e9sum\u00e9"
-STORED_NAME = "33/re\u0301sume\u0301"  # its content lies across a boundary at both proof levels
+TYPED_NAME = "33/re\u0301sum\u00e9\t"  # its three spellings all differ
+STORED_NAME = "33/re\u0301sume\u0301\t"  # its content lies across a boundary at both proof levels
 ODD_NAMES = [
     "\u2126",  # its NFC is an omega, whose NFD is not this name
     "A\u030a",  # this and the next have one NFC

@@ -9,74 +9,104 @@ from pcbr.core.formats.summary import folder_disguise
 from pcbr.core.geometry import Geometry
 from pcbr.core.text import format_size
 
-_LONG_WAIT_BYTES = 4 << 20  # seconds on a home link, which Ctrl-C can save
-_FAR_MORE = 8  # times the download, from where --size-class is worth a mention
+_LONG_WAIT_BYTES = 4 << 20  # this takes seconds on a home link, which Ctrl-C can save
+_WORTHWHILE_SAVING = 8  # --size-class is mentioned if it divides the download by at least this
 
 
 class Adviser:
-    """`whole` is false for a range of a file, whose length is as typed."""
+    """The `found` callback of `Client.download`. It prints advice about each name's entry.
 
-    def __init__(self, client: Client, size_class: bool, whole: bool, several: bool) -> None:
-        self._client, self._size_class, self._whole = client, size_class, whole
+    `whole_files` is false for a range of a file, whose length is as typed and needs no advice.
+    """
+
+    def __init__(
+        self, client: Client, *, size_class: bool, whole_files: bool, several_names: bool
+    ) -> None:
+        self._client = client
+        self._size_class = size_class
+        self._whole_files = whole_files
+        self._several_names = several_names
         self._geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
-        self._several, self._hinted = several, False
-
-    @cached_property
-    def _classes(self) -> dict[int, int]:
-        return self._client.size_classes()
+        self._has_mentioned_size_class = False
 
     def __call__(self, entry: FileInfo | FolderInfo | None) -> None:
         if isinstance(entry, FolderInfo):
-            self._folder(entry)
-        elif entry and self._whole:
-            self._file(entry)
-        elif self._whole and max(self._classes) >= _LONG_WAIT_BYTES:
+            self._advise_on_folder(entry)
+        elif not self._whole_files:
+            return
+        elif entry is not None:
+            self._advise_on_file(entry)
+        elif self._largest_file_bytes >= _LONG_WAIT_BYTES:
             display.say("no such file; retrieving a stand-in, so that the servers cannot tell")
 
-    def _block_bytes(self, size: int) -> int:
-        return self._geometry.block_length_for(size) * self._geometry.message_bytes
+    def _advise_on_file(self, file: FileInfo) -> None:
+        file_counts = self._file_counts
+        own_class = min(limit for limit in file_counts if limit >= file.size)
+        files_in_class = file_counts[own_class]
+        all_files = sum(file_counts.values())
+        class_note = f"its size class holds {files_in_class:,} of the {all_files:,} files"
+        subject = file.name if self._several_names else "this file"
+        default_bytes = self._block_bytes(self._largest_file_bytes)
+        class_bytes = self._block_bytes(own_class)
+        would_save_much = default_bytes >= _WORTHWHILE_SAVING * class_bytes
 
-    def _file(self, file: FileInfo) -> None:
-        classes = self._classes
-        own = min(largest for largest in classes if largest >= file.size)
-        full, short = self._block_bytes(max(classes)), self._block_bytes(own)
-        company = f"its size class holds {classes[own]:,} of the {sum(classes.values()):,} files"
-        subject = file.name if self._several else "this file"
-        if self._size_class and classes[own] == 1:
-            display.warn(f"{subject} is alone in its size class, so the servers can tell which")
-        elif self._size_class and not self._several:
-            display.say(company)
-        elif not self._size_class and not self._hinted and full >= _FAR_MORE * short:
-            self._hinted = True
+        if self._size_class:
+            if files_in_class == 1:
+                display.warn(f"{subject} is alone in its size class, so the servers can tell which")
+            elif not self._several_names:
+                display.say(class_note)
+        elif would_save_much and not self._has_mentioned_size_class:
+            self._has_mentioned_size_class = True
             display.say(
-                f"to hide its size, {subject} is retrieved as {format_size(full)}; "
-                f"--size-class would retrieve {format_size(short)}, but {company}"
+                f"to hide its size, {subject} is retrieved as {format_size(default_bytes)}; "
+                f"--size-class would retrieve {format_size(class_bytes)}, but {class_note}"
             )
 
-    def _folder(self, folder: FolderInfo) -> None:
-        own, name = self._disguise(folder.size), f"{folder.name}/"
-        # Counting the peers takes time, which must show no more than the block's length does.
-        if own == self._block_bytes(max(self._classes)):
-            display.say(f"{name} is retrieved as {format_size(own)}, like any file")
-        elif (peers := self._folder_classes.count(own)) == 1:
+    def _advise_on_folder(self, folder: FolderInfo) -> None:
+        name = f"{folder.name}/"
+        block_bytes = self._folder_block_bytes(folder.size)
+        # Counting similar folders takes time that a server can measure. So count them only when
+        # the block's length already shows that this is a folder.
+        if block_bytes == self._block_bytes(self._largest_file_bytes):
+            display.say(f"{name} is retrieved as {format_size(block_bytes)}, like any file")
+            return
+        similar_folders = self._block_bytes_of_all_folders.count(block_bytes)
+        if similar_folders == 1:
             display.warn(f"{name} is alone in its size class, so the servers can tell which")
         else:
             display.say(
-                f"the servers learn that {name} is one of the {peers:,} folders that are retrieved "
-                f"as {format_size(own)}"
+                f"the servers learn that {name} is one of the {similar_folders:,} folders that are "
+                f"retrieved as {format_size(block_bytes)}"
             )
 
-    def _disguise(self, size: int) -> int:
-        return self._block_bytes(folder_disguise(size, max(self._classes)))
+    @cached_property
+    def _file_counts(self) -> dict[int, int]:
+        """The number of files in each size class, keyed by the largest size in the class."""
+        return self._client.size_classes()
+
+    @property
+    def _largest_file_bytes(self) -> int:
+        return max(self._file_counts)
+
+    def _block_bytes(self, size: int) -> int:
+        """The size of the block that is retrieved for a range of `size` bytes."""
+        return self._geometry.block_length_for(size) * self._geometry.message_bytes
+
+    def _folder_block_bytes(self, folder_size: int) -> int:
+        return self._block_bytes(folder_disguise(folder_size, self._largest_file_bytes))
 
     @cached_property
-    def _folder_classes(self) -> list[int]:
-        return [self._disguise(size) for _, size in set(_folders(self._client))]
+    def _block_bytes_of_all_folders(self) -> list[int]:
+        # A folder that holds only another covers the same bytes, so the two count as one.
+        ranges = {(folder.offset, folder.size) for folder in _all_folders(self._client)}
+        return [self._folder_block_bytes(size) for _, size in ranges]
 
 
-def _folders(client: Client) -> Iterator[tuple[int, int]]:
-    """Offsets and sizes. A folder that holds only another is no company for it."""
-    waiting = [client.stat("")]
-    while waiting:
-        yield (folder := waiting.pop()).offset, folder.size
-        waiting += (each for each in client.children(folder.name) if isinstance(each, FolderInfo))
+def _all_folders(client: Client) -> Iterator[FileInfo | FolderInfo]:
+    unvisited = [client.stat("")]
+    while unvisited:
+        folder = unvisited.pop()
+        yield folder
+        for child in client.children(folder.name):
+            if isinstance(child, FolderInfo):
+                unvisited.append(child)

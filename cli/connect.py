@@ -9,13 +9,14 @@ from pcbr.client import Client
 from pcbr.core.errors import UsageError
 from pcbr.core.schemes.choice import SCHEME_NAMES
 
+# The options that `Client.from_config` takes under the same name, and as they are.
 _PASSED_ON = "scheme", "dataset", "tls", "pin", "cert", "key", "insecure", "timeout"
 
 
-def configure(parser: ArgumentParser) -> None:
+def add_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
     repeated = partial(add, action="append")
-    switch = partial(add, action="store_true", default=None)
+    switch = partial(add, action="store_true", default=None)  # None leaves it to the settings
     file: dict[str, Any] = {"type": options.path, "metavar": "FILE"}
     repeated("-s", "--server", metavar="HOST:PORT", help="give two or more [PCBR_SERVERS]")
     add("--config", help="a TOML file of servers, trust and these options [PCBR_CONFIG]", **file)
@@ -33,21 +34,23 @@ def configure(parser: ArgumentParser) -> None:
         type=options.seconds,
         metavar="SECONDS",
     )
-    options.quiet(parser)
+    options.add_quiet(parser)
 
 
-def client(arguments: Namespace, **more: Any) -> Client:
+def open_client(arguments: Namespace, **more: Any) -> Client:
+    """Connect to the servers that the options, the environment or the config file name."""
     servers = arguments.server or []
     if not all(server.strip() for server in servers):
         raise UsageError("a --server is empty; give it a HOST:PORT, or leave it out")
     authorities = arguments.ca
     if authorities and len(authorities) == 1:
         authorities = authorities[0]  # for all servers
+    passed_on = {name: getattr(arguments, name) for name in _PASSED_ON}
     return Client.from_config(
         arguments.config,
         environment=True,
         servers=",".join(servers) or None,
         ca=authorities,
-        **{name: vars(arguments)[name] for name in _PASSED_ON},
+        **passed_on,
         **more,
     )

@@ -27,9 +27,10 @@ COMMANDS = {
     "completion": "print a script that completes these commands in bash or zsh",
     "explain": "print the paper's query tables for a small case",
 }
-_BROKEN_PIPE = 141  # the status that a shell gives for SIGPIPE
-# These leave nothing behind, and go on to import CuPy or Dask.
-_ENDING_AT_ONCE = "serve", "bench"
+_BROKEN_PIPE_STATUS = 141  # what a shell reports for SIGPIPE
+# A signal ends these at once. They leave nothing behind, and they go on to import CuPy or Dask,
+# where an exception could be lost.
+_NEED_NO_CLEAN_UP = "serve", "bench"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,9 +38,12 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}; see `{self.prog} --help`")
 
 
-def build_parser(wanted: Collection[str]) -> tuple[argparse.ArgumentParser, list[_Parser]]:
-    """The parser, and its parts for the wanted commands. Only those get their options."""
-    parts = []
+def build_parser(wanted: Collection[str]) -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
+    """Return the main parser, and the parser of each wanted command.
+
+    Only the wanted commands get their options, because that means importing their modules.
+    """
+    command_parsers = {}
     parser = _Parser(
         prog="pcbr",
         description="Read any range of a replicated dataset so that no single server learns which.",
@@ -53,29 +57,32 @@ def build_parser(wanted: Collection[str]) -> tuple[argparse.ArgumentParser, list
             module = import_module(f"pcbr.cli.commands.{name}")
             module.configure(command)
             command.set_defaults(run=module.run)
-            parts.append(command)
-    return parser, parts
+            command_parsers[name] = command
+    return parser, command_parsers
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    parser, command_parsers = build_parser(wanted=words[:1])
+    if "get" in command_parsers and "--" not in words:
+        # Names may stand on both sides of an option, which only a command's own parser allows.
+        return command_parsers["get"].parse_intermixed_args(words[1:])
+    return parser.parse_args(words or ["--help"])
 
 
 def _run(words: Sequence[str]) -> None:
-    parser, parts = build_parser(words[:1])
-    # Names may stand on both sides of an option, which only a command's own parser allows.
-    arguments = (
-        parts[0].parse_intermixed_args(words[1:])
-        if words[:1] == ["get"] and "--" not in words
-        else parser.parse_args(words or ["--help"])
-    )
+    arguments = _parse(words)
     display.quiet = getattr(arguments, "quiet", False)
-    if words[0] not in _ENDING_AT_ONCE:
-        endings.by_unwinding()
+    if words[0] not in _NEED_NO_CLEAN_UP:
+        endings.unwind_on_signals()
     try:
         arguments.run(arguments)
         sys.stdout.flush()
     finally:
-        endings.at_once()
+        endings.exit_at_once_on_signals()
 
 
 def dispatch() -> int:
+    """Run the command that `sys.argv` names, and return its exit status."""
     display.set_up()
     try:
         _run(sys.argv[1:])
@@ -86,8 +93,9 @@ def dispatch() -> int:
         display.fail(str(error))
         return 2 if isinstance(error, UsageError) else 1
     except BrokenPipeError:
+        # Python flushes stdout as it exits, which would fail again and print a traceback.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _BROKEN_PIPE
+        return _BROKEN_PIPE_STATUS
     except OSError as error:
         display.fail(f"{error.filename or 'input or output failed'}: {error.strerror}")
         return 1

@@ -11,21 +11,25 @@ from tqdm import tqdm
 
 from pcbr.core.text import Address, printable
 
-quiet = False  # then only warnings and errors are shown
+quiet = False  # set by --quiet: show only warnings and errors
 
 
 class _Formatter(logging.Formatter):
+    """Escapes control characters, so that no name or server can steer the terminal."""
+
     def formatMessage(self, record: logging.LogRecord) -> str:
         return printable(super().formatMessage(record))
 
 
 def set_up(log_format: str = "pcbr: %(message)s") -> None:
+    """Send pcbr's log to stderr, and let stdout escape what its encoding lacks."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(log_format))
     logger = logging.getLogger("pcbr")
-    logger.handlers, logger.propagate = [handler], False
+    logger.handlers = [handler]
+    logger.propagate = False
     logger.setLevel(logging.INFO)
 
 
@@ -34,7 +38,7 @@ def set_up_for_a_server() -> None:
 
 
 def listening(address: Address) -> None:
-    """On stdout, where a script that started us can learn the port."""
+    """Print the address on stdout, where a script that started us can learn the port."""
     print(f"listening on {address}", flush=True)
 
 
@@ -56,16 +60,18 @@ def _write(text: str) -> None:
 
 
 def table(rows: Iterable[Sequence[str]], align: str = "") -> str:
-    """`align` has a `<` or `>` for each column; the default is `<`."""
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    """Lay out rows in columns. `align` has a `<` or `>` for each column; the default is `<`."""
+    safe_rows = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*safe_rows, strict=True)]
     sides = align.ljust(len(widths), "<")
-    return "\n".join("  ".join(map("{:{}{}}".format, row, sides, widths)).rstrip() for row in cells)
+    formats = [f"{side}{width}" for side, width in zip(sides, widths, strict=False)]
+    lines = ["  ".join(map(format, row, formats)).rstrip() for row in safe_rows]
+    return "\n".join(lines)
 
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """A callback that takes the bytes done and their total."""
+    """Show a progress bar, and give a callback that takes the bytes done and their total."""
     with progress_bar(label) as bar:
 
         def show(done: int, total: int) -> None:
@@ -76,7 +82,7 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def progress_bar(label: str, total: int | None = None) -> "tqdm[NoReturn]":
-    """Counts bytes. It shows on a terminal only, and leaves no trace."""
+    """A bar that counts bytes. It shows on a terminal only, and is erased when it closes."""
     return tqdm(
         desc=label,
         total=total,
@@ -84,5 +90,5 @@ def progress_bar(label: str, total: int | None = None) -> "tqdm[NoReturn]":
         unit_scale=True,
         unit_divisor=1024,
         leave=False,
-        disable=quiet or None,
+        disable=True if quiet else None,  # with None, tqdm checks for a terminal
     )

@@ -6,7 +6,7 @@ from pcbr.cli import endings
 
 
 def main() -> int:
-    endings.at_once()
+    endings.exit_at_once_on_signals()
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its own logs repeat our errors, at length
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy would start a thread per core
     from pcbr.cli.dispatch import dispatch

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from pcbr.core.errors import PcbrError
 
@@ -21,6 +21,7 @@ class LocalServer(NamedTuple):
 
 @contextmanager
 def local_servers(dataset: Path, count: int, *options: str) -> Iterator[list[LocalServer]]:
+    """Start `count` servers side by side, wait until all listen, and kill them afterwards."""
     command = [sys.executable, "-P", "-m", "pcbr.cli", "serve", "--listen=127.0.0.1:0", *options]
     environment = {key: value for key, value in os.environ.items() if not key.startswith("PCBR_")}
     with ExitStack() as stack:
@@ -30,14 +31,20 @@ def local_servers(dataset: Path, count: int, *options: str) -> Iterator[list[Loc
             process = subprocess.Popen(
                 [*command, dataset], stdout=subprocess.PIPE, stderr=log, text=True, env=environment
             )
-            started.append((stack.enter_context(process), log))
+            stack.enter_context(process)
             stack.callback(process.kill)
-        servers = []
-        for process, log in started:
-            line = process.stdout.readline() if process.stdout else ""
-            log.seek(0)
-            if not line:
-                raise PcbrError(f"a server did not start: {log.read().strip()}")
-            web = re.search(r"for browsers on (\S+)", log.read())
-            servers.append(LocalServer(line.split()[-1], process.pid, web[1] if web else None))
-        yield servers
+            started.append((process, log))
+        yield [_wait_until_listening(process, log) for process, log in started]
+
+
+def _wait_until_listening(process: subprocess.Popen[str], log: IO[str]) -> LocalServer:
+    assert process.stdout
+    announcement = process.stdout.readline()  # "listening on HOST:PORT"
+    log.seek(0)
+    logged = log.read()
+    if not announcement:
+        raise PcbrError(f"a server did not start: {logged.strip()}")
+    address = announcement.split()[-1]
+    web_match = re.search(r"for browsers on (\S+)", logged)
+    web_url = web_match[1] if web_match else None
+    return LocalServer(address, process.pid, web_url)

@@ -12,7 +12,7 @@ from pcbr.core.formats.wire import SERVICE
 
 @contextmanager
 def tapped(address: str, retrievals: list[bytes]) -> Iterator[str]:
-    """The relay's address. Each RetrieveRequest that passes is appended to `retrievals`."""
+    """Run a relay to `address`, and give its own. It adds each RetrieveRequest to `retrievals`."""
     with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
 
         def relay(method: str) -> Any:

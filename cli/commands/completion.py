@@ -7,7 +7,7 @@ import shtab
 from pcbr.cli import options
 from pcbr.cli.dispatch import COMMANDS, build_parser
 
-_LOCAL_PATHS = {"FILE", "DATASET", "INPUT", "PATH", "OUT"}
+_PATH_METAVARS = {"FILE", "DATASET", "INPUT", "PATH", "OUT"}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -15,11 +15,13 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    """A dataset's names are not completed: each press of Tab would be a call to the servers."""
-    parser, commands = build_parser(COMMANDS)
-    for action in (action for command in commands for action in command._actions):
-        if action.metavar in _LOCAL_PATHS:
-            vars(action)["complete"] = shtab.FILE
-        elif words := getattr(action.type, "names", None):
-            action.choices = words
+    """Print the script. It completes no name in a dataset: each Tab would call the servers."""
+    parser, command_parsers = build_parser(COMMANDS)
+    for command_parser in command_parsers.values():
+        for action in command_parser._actions:
+            allowed_words = getattr(action.type, "names", None)  # set by `options.one_of`
+            if action.metavar in _PATH_METAVARS:
+                vars(action)["complete"] = shtab.FILE
+            elif allowed_words:
+                action.choices = allowed_words
     print(shtab.complete(parser, arguments.shell))

@@ -16,10 +16,10 @@ import numpy as np
 
 from pcbr.cli import options
 from pcbr.cli.commands.pack import describe, pack_with_progress
-from pcbr.cli.cost import cost
+from pcbr.cli.cost import describe_cost
 from pcbr.cli.processes import local_servers
 from pcbr.cli.tap import tapped
-from pcbr.client import Client, PcbrError, VerificationError
+from pcbr.client import Client, FileInfo, PcbrError, VerificationError
 from pcbr.core import digits as packing
 from pcbr.core.formats import wire
 from pcbr.core.query import SelectionQuery
@@ -41,7 +41,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     with ExitStack() as stack:
-        with _naming_a_full_folder():
+        with _explaining_a_full_disk():
             folder = Path(stack.enter_context(TemporaryDirectory(prefix="pcbr-demo-")))
             source = arguments.path or _copy_standard_library(folder / "library")
             manifest = pack_with_progress(source, folder / "dataset")
@@ -53,16 +53,17 @@ def run(arguments: Namespace) -> None:
             print(f"2. Started two servers: {places}.")
             requests: list[bytes] = []
             with (
-                tapped(servers[0].address, requests) as one,
-                tapped(servers[1].address, requests) as other,
-                Client([one, other], "compact", dataset=manifest.id) as client,
+                tapped(servers[0].address, requests) as first_tap,
+                tapped(servers[1].address, requests) as second_tap,
+                Client([first_tap, second_tap], "compact", dataset=manifest.id) as client,
             ):
                 _retrieve_and_show(client, source, requests)
     print("6. Stopped the servers and removed the dataset.")
 
 
 @contextmanager
-def _naming_a_full_folder() -> Iterator[None]:
+def _explaining_a_full_disk() -> Iterator[None]:
+    """Turn a lack of room into an error that names the temporary folder, which nobody typed."""
     try:
         yield
     except (OSError, PcbrError) as error:
@@ -85,15 +86,22 @@ def _copy_standard_library(target: Path) -> Path:
     return target
 
 
-def _retrieve_and_show(client: Client, source: Path, requests: list[bytes]) -> None:
+def _pick_a_large_file(client: Client) -> FileInfo:
+    """Pick at random among the 20 largest files, leaving out any under half of the largest."""
     largest = sorted(client.files(), key=lambda file: file.size)[-20:]
-    file = secrets.choice([file for file in largest if 2 * file.size >= largest[-1].size])
+    candidates = [file for file in largest if 2 * file.size >= largest[-1].size]
+    return secrets.choice(candidates)
+
+
+def _retrieve_and_show(client: Client, source: Path, requests: list[bytes]) -> None:
+    file = _pick_a_large_file(client)
     length = min(file.size, 32 << 10)
     offset = secrets.randbelow(file.size - length + 1)
     began = perf_counter()
     data = client.read(file.offset + offset, length)
     seconds = perf_counter() - began
-    with open(source / file.name if source.is_dir() else source, "rb") as original:
+    original_path = source / file.name if source.is_dir() else source
+    with open(original_path, "rb") as original:
         original.seek(offset)
         if original.read(length) != data:
             raise VerificationError(f"the retrieved bytes differ from {file.name}; did it change?")
@@ -101,25 +109,29 @@ def _retrieve_and_show(client: Client, source: Path, requests: list[bytes]) -> N
         f"3. Retrieved {format_size(length)} at offset {offset:,} of {printable(file.name)} in "
         f"{seconds * 1000:.0f} ms. The bytes match the original."
     )
-    info = client.info
-    _show_queries(requests, (file.offset + offset) // info.message_bytes, info.messages)
-    print(f"5. Cost: {cost(client)}.")
+    start = (file.offset + offset) // client.info.message_bytes
+    _show_queries(requests, start, client.info.messages)
+    print(f"5. Cost: {describe_cost(client)}.")
 
 
 def _show_queries(requests: list[bytes], start: int, messages: int) -> None:
+    """Print the bits that each server received for the messages around `start`."""
     first = max(0, min(start - _SHOWN_MESSAGES // 2, messages - _SHOWN_MESSAGES))
     shown = slice(first, min(messages, first + _SHOWN_MESSAGES))
     print(
         "4. What each server saw: one fair coin for every message, saying whether to add it in.\n"
         f"   These are the coins of messages {shown.start} to {shown.stop - 1}:\n"
     )
-    seen = []
+    coins_by_server = []
     for number, request in enumerate(requests, 1):
         (query,) = wire.Request(request).queries(messages)
         assert isinstance(query, SelectionQuery)
-        seen.append(digits := packing.unpack(query.digits, 1, 0, messages))
-        print(f"   server {number}  {''.join(map(str, digits[shown]))}  {digits.mean():.1%} ones")
-    marks = "".join(np.where(seen[0] != seen[1], "^", " ")[shown])
+        coins = packing.unpack(query.digits, 1, 0, messages)
+        coins_by_server.append(coins)
+        row = "".join(map(str, coins[shown]))
+        print(f"   server {number}  {row}  {coins.mean():.1%} ones")
+    differs = coins_by_server[0] != coins_by_server[1]
+    marks = "".join(np.where(differs[shown], "^", " "))
     print(
         f"   differ    {marks.rstrip()}\n\n"
         "   Each row alone is noise. The block is where they differ, and only the client has both."

@@ -22,38 +22,57 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    servers, messages, count = sizes = arguments.servers, arguments.messages, arguments.count
+    servers = arguments.servers
+    messages = arguments.messages
+    count = arguments.count
     check_server_count(servers)
-    Geometry(messages, 1).block(arguments.start or 0, count)
-    too_large = UsageError(
-        f"that table is too large to read; keep to {len(letters)} messages and {_MAX_SYMBOLS} "
-        "symbols a server, with a smaller -K or a larger -D"
-    )
-    if messages > len(letters):
-        raise too_large
-    least, used = subpacket_bounds(*sizes)
-    if count * used / (servers * optimal_rate(*sizes)) > _MAX_SYMBOLS:
-        raise too_large
-    scheme = Capacity(servers, messages, used, count)
+    Geometry(messages, 1).block(arguments.start or 0, count)  # raises unless the block fits
+    if _is_too_large(servers, messages, count):
+        raise UsageError(
+            f"that table is too large to read; keep to {len(letters)} messages and {_MAX_SYMBOLS} "
+            "symbols a server, with a smaller -K or a larger -D"
+        )
+    lower_bound, subpackets = subpacket_bounds(servers, messages, count)
+    rate = optimal_rate(servers, messages, count)
+    scheme = Capacity(servers, messages, subpackets, count)
     print(
-        f"N={servers}, K={messages}, D={count}: L={used} subpackets a message (the lower bound is "
-        f"{least}), {scheme.rows} symbols a server, rate {optimal_rate(*sizes)}.\n"
+        f"N={servers}, K={messages}, D={count}: L={subpackets} subpackets a message (the lower "
+        f"bound is {lower_bound}), {scheme.rows} symbols a server, rate {rate}.\n"
         "Before it is sent, each message's indices go through a secret permutation of its own."
     )
-    for start in range(messages - count + 1) if arguments.start is None else [arguments.start]:
+    every_start = range(messages - count + 1)
+    starts = every_start if arguments.start is None else [arguments.start]
+    for start in starts:
         print(f"\nStart {start}: the block is {', '.join(letters[start : start + count])}\n")
         print(_table(scheme, start))
 
 
+def _is_too_large(servers: int, messages: int, count: int) -> bool:
+    if messages > len(letters):
+        return True
+    _, subpackets = subpacket_bounds(servers, messages, count)
+    symbols_per_server = count * subpackets / (servers * optimal_rate(servers, messages, count))
+    return symbols_per_server > _MAX_SYMBOLS
+
+
 def _table(scheme: Capacity, start: int) -> str:
-    """One line for each set of messages, smaller sets first, as in the paper."""
+    """The symbols that each server is asked for, with a line for each set of summed messages."""
     cells: dict[tuple[int, ...], list[list[str]]] = defaultdict(
         lambda: [[] for _ in range(scheme.servers)]
     )
     for server, symbol in scheme.unpermuted_symbols(start):
+        summed_messages = tuple(message for message, _ in symbol)
         text = "+".join(f"{letters[message]}{index + 1}" for message, index in symbol)
-        cells[tuple(message for message, _ in symbol)][server].append(text)
-    supports = sorted(cells, key=lambda s: (len(s), s[0] % scheme.block_length * (len(s) > 1), s))
+        cells[summed_messages][server].append(text)
+
+    def order_in_the_paper(summed_messages: tuple[int, ...]) -> tuple[int, int, tuple[int, ...]]:
+        """Single messages come first. Sums follow by their length, and then by their column."""
+        is_sum = len(summed_messages) > 1
+        column = summed_messages[0] % scheme.block_length if is_sum else 0
+        return len(summed_messages), column, summed_messages
+
     header = [f"Server {server + 1}" for server in range(scheme.servers)]
-    lines = [[", ".join(symbols) for symbols in cells[support]] for support in supports]
-    return display.table([header, *lines])
+    rows = [header]
+    for summed_messages in sorted(cells, key=order_in_the_paper):
+        rows.append([", ".join(symbols) for symbols in cells[summed_messages]])
+    return display.table(rows)

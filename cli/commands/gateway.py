@@ -36,15 +36,15 @@ def configure(parser: ArgumentParser) -> None:
         action="store_true",
         help="for sites: FOLDER/ gives its index.html or 404, and the index is never downloaded",
     )
-    connect.configure(parser)
+    connect.add_options(parser)
 
 
 def run(arguments: Namespace) -> None:
     display.set_up_for_a_server()
     if not arguments.listen.is_loopback:
         raise UsageError("the gateway sees what you read; give --listen a loopback address")
-    with connect.client(arguments, window=arguments.window) as client:
-        costs = _costs(client)
+    with connect.open_client(arguments, window=arguments.window) as client:
+        costs = _describe_costs(client)
 
         def ready(address: Address) -> None:
             display.say(costs)
@@ -54,21 +54,27 @@ def run(arguments: Namespace) -> None:
         gateway.run(arguments.listen, ready)
 
 
-def _costs(client: Client) -> str:
-    geometry, servers = Geometry(client.info.data_bytes, client.info.message_bytes), client.servers
+def _describe_costs(client: Client) -> str:
+    """Say what a read costs with the chosen window, and what the servers learn from it."""
+    geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
+    servers = len(client.servers)
 
-    def download(size: int) -> str:
-        block = geometry.block_length_for(size) * geometry.message_bytes
-        return format_size(block * len(servers) / (len(servers) - 1))
+    def download_for(window_bytes: int) -> str:
+        block_bytes = geometry.block_length_for(window_bytes) * geometry.message_bytes
+        return format_size(block_bytes * servers / (servers - 1))
 
-    sizes, least = client.windows().sizes, client.windows("adaptive").sizes[0]
-    if len(sizes) > 1:
+    window_sizes = client.windows().sizes
+    scattered_download = download_for(client.windows("adaptive").sizes[0])
+    is_adaptive = len(window_sizes) > 1
+    if is_adaptive:
         return (
-            f"--window adaptive: a scattered read downloads at least {download(least)}, and a run "
-            f"grows to windows of {format_size(sizes[-1])}; the servers learn the lengths of runs"
+            f"--window adaptive: a scattered read downloads at least {scattered_download}, and a "
+            f"run grows to windows of {format_size(window_sizes[-1])}; the servers learn the "
+            "lengths of runs"
         )
+    window = window_sizes[0]
     return (
-        f"each read that is not cached fetches a window of {format_size(sizes[0])}, and downloads "
-        f"at least {download(sizes[0])}; with --window adaptive a scattered one would download "
-        f"{download(least)}, but the servers would learn the lengths of runs"
+        f"each read that is not cached fetches a window of {format_size(window)}, and downloads "
+        f"at least {download_for(window)}; with --window adaptive a scattered one would download "
+        f"{scattered_download}, but the servers would learn the lengths of runs"
     )

@@ -2,18 +2,21 @@
 
 import sys
 from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from typing import BinaryIO
 
 from pcbr.cli import connect, display, options
 from pcbr.cli.advice import Adviser
-from pcbr.cli.cost import cost
+from pcbr.cli.cost import describe_cost
 from pcbr.cli.starts import read_starts
-from pcbr.client import UsageError
+from pcbr.client import Client, UsageError
 from pcbr.core.geometry import Geometry
 from pcbr.core.text import format_size
 
-_WAYS = {"start", "count"}, {"starts", "count"}, {"offset", "length"}
-_PARTS = {"offset", "length"}
+# Without a name, the options must be exactly one of these pairs.
+_OPTION_PAIRS = {"start", "count"}, {"starts", "count"}, {"offset", "length"}
+# With one name, these may pick a range of that file.
+_RANGE_OPTIONS = {"offset", "length"}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -31,45 +34,91 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--length", type=options.size, metavar="SIZE", help="the range's length")
     add("-o", "--output", metavar="OUT", help="a file, or a folder for names; default: stdout")
-    connect.configure(parser)
+    connect.add_options(parser)
 
 
 def run(arguments: Namespace) -> None:
+    _check_what_is_asked_for(arguments)
+    output = _choose_output(arguments.output)
+    with connect.open_client(arguments) as client, display.progress("retrieving") as progress:
+        starts = _starts(arguments, client)
+        adviser = Adviser(
+            client,
+            size_class=arguments.size_class,
+            whole_files=arguments.length is None,
+            several_names=len(arguments.names) > 1,
+        )
+        size = client.download(
+            output,
+            _name_or_names(arguments.names),
+            size_class=arguments.size_class,
+            offset=arguments.offset,
+            length=arguments.length,
+            starts=starts,
+            count=arguments.count,
+            progress=progress,
+            found=adviser,
+            close=True,
+        )
+    display.say(f"got {format_size(size)}, verified: {describe_cost(client)}")
+
+
+def _check_what_is_asked_for(arguments: Namespace) -> None:
+    """Refuse names and options that do not go together, before any server is contacted."""
     names = arguments.names
-    given = {name for way in _WAYS for name in way if vars(arguments)[name] is not None}
-    by_name = not given or (given <= _PARTS and len(names) == 1)
-    classed = not arguments.size_class or (names and "length" not in given)
+    given = {
+        option
+        for pair in _OPTION_PAIRS
+        for option in pair
+        if getattr(arguments, option) is not None
+    }
     if not names and len(given) == 1:
-        (lone,) = given
-        others = sorted(f"--{other}" for way in _WAYS if lone in way for other in way - given)
-        raise UsageError(f"say what to get: --{lone} needs {' or '.join(others)}")
-    if not (by_name if names else given in _WAYS) or not classed:
+        (lone_option,) = given
+        raise UsageError(f"say what to get: --{lone_option} needs {_partners_of(lone_option)}")
+
+    if names:
+        is_range_of_one_file = len(names) == 1 and given <= _RANGE_OPTIONS
+        is_complete = not given or is_range_of_one_file
+    else:
+        is_complete = given in _OPTION_PAIRS
+    has_a_size_to_hide = bool(names) and "length" not in given
+    if not is_complete or (arguments.size_class and not has_a_size_to_hide):
         raise UsageError(
             "say what to get: NAME... (with or without --size-class), one NAME with --offset or "
             "--length, --start or --starts with --count, or --offset and --length"
         )
-    output = _output(arguments.output)
-    with connect.client(arguments) as client, display.progress("retrieving") as progress:
+
+
+def _partners_of(option: str) -> str:
+    """The options that can complete this one, as in "--start or --starts"."""
+    partners: set[str] = set()
+    for pair in _OPTION_PAIRS:
+        if option in pair:
+            partners |= pair - {option}
+    return " or ".join(f"--{partner}" for partner in sorted(partners))
+
+
+def _name_or_names(names: list[str]) -> str | list[str] | None:
+    """The `name` of `Client.download`, which takes a list to mean files for a folder."""
+    if not names:
+        return None
+    if len(names) == 1:
+        return names[0]
+    return names
+
+
+def _starts(arguments: Namespace, client: Client) -> Sequence[int] | None:
+    if arguments.starts:
         geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
-        starts = None if arguments.start is None else [arguments.start]
-        size = client.download(
-            output,
-            names if len(names) > 1 else next(iter(names), None),
-            size_class=arguments.size_class,
-            offset=arguments.offset,
-            length=arguments.length,
-            starts=read_starts(arguments.starts, geometry, arguments.count)
-            if arguments.starts
-            else starts,
-            count=arguments.count,
-            progress=progress,
-            found=Adviser(client, arguments.size_class, "length" not in given, len(names) > 1),
-            close=True,
-        )
-    display.say(f"got {format_size(size)}, verified: {cost(client)}")
+        return read_starts(arguments.starts, geometry, arguments.count)
+    if arguments.start is not None:
+        return [arguments.start]
+    return None
 
 
-def _output(output: str | None) -> str | BinaryIO:
+def _choose_output(output: str | None) -> str | BinaryIO:
     if output is None and sys.stdout.isatty():
         raise UsageError("the data would go to the terminal; add -o FILE or a pipe, or use -o -")
-    return sys.stdout.buffer if output is None or output in ("-", "/dev/stdout") else output
+    if output is None or output in ("-", "/dev/stdout"):
+        return sys.stdout.buffer
+    return output

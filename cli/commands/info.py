@@ -9,12 +9,14 @@ from pcbr.core.text import format_size
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    connect.configure(parser)
+    connect.add_options(parser)
 
 
 def run(arguments: Namespace) -> None:
-    with connect.client(arguments) as client:
-        info, long_id, files = client.info, client.long_id(), sum(client.size_classes().values())
+    with connect.open_client(arguments) as client:
+        info = client.info
+        long_id = client.long_id()
+        files = sum(client.size_classes().values())
     if arguments.json:
         more = {"files": files, "servers": client.servers, "long_id": long_id}
         print(json.dumps(vars(info) | more, indent=2))

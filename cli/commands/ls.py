@@ -14,27 +14,33 @@ def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", nargs="?", metavar="FOLDER", help="list what lies in it; default: all files")
     add("--json", action="store_true", help="print an array of name, type, offset and size")
-    connect.configure(parser)
+    connect.add_options(parser)
 
 
 def run(arguments: Namespace) -> None:
     entries: Iterable[FileInfo | FolderInfo]
-    with connect.client(arguments) as client:
-        entries, largest = client.files(), max(client.size_classes())
-    if arguments.folder is not None:  # the index is here, and the servers no longer listen
+    with connect.open_client(arguments) as client:
+        entries = client.files()
+        largest_size = max(client.size_classes())
+    # The whole index is here and the client has hung up, so no server can time this look-up.
+    if arguments.folder is not None:
         found = client.stat(arguments.folder)
         entries = list(client.children(found.name)) if isinstance(found, FolderInfo) else [found]
-        largest = max(entry.size for entry in entries)
+        largest_size = max(entry.size for entry in entries)
     if arguments.json:
-        described = (json.dumps({"type": _kind(entry), **vars(entry)}) for entry in entries)
-        print("[", ",\n".join(described), "]", sep="\n")
-        return
-    width = len(str(largest))
-    sys.stdout.writelines(
-        f"{entry.size:>{width}}  {printable(entry.name)}{'/' * isinstance(entry, FolderInfo)}\n"
-        for entry in entries
-    )
+        print("[", ",\n".join(map(_as_json, entries)), "]", sep="\n")
+    else:
+        size_width = len(str(largest_size))
+        sys.stdout.writelines(_as_line(entry, size_width) for entry in entries)
 
 
-def _kind(entry: FileInfo | FolderInfo) -> str:
-    return "folder" if isinstance(entry, FolderInfo) else "file"
+def _as_json(entry: FileInfo | FolderInfo) -> str:
+    kind = "folder" if isinstance(entry, FolderInfo) else "file"
+    return json.dumps({"type": kind, **vars(entry)})
+
+
+def _as_line(entry: FileInfo | FolderInfo, size_width: int) -> str:
+    name = printable(entry.name)
+    if isinstance(entry, FolderInfo):
+        name += "/"
+    return f"{entry.size:>{size_width}}  {name}\n"

@@ -22,7 +22,7 @@ def configure(parser: ArgumentParser) -> None:
         help="default: 4KiB to 1MiB, the least that makes at most 65,536 messages",
     )
     add("--force", action="store_true", help="replace the dataset that is already there")
-    options.quiet(parser)
+    options.add_quiet(parser)
 
 
 def run(arguments: Namespace) -> None:
@@ -30,12 +30,13 @@ def run(arguments: Namespace) -> None:
         arguments.input, arguments.output, arguments.message_size, arguments.force
     )
     display.say(f"packed {describe(manifest.geometry)}")
-    display.say(_smallest_read(manifest.geometry))
+    display.say(_describe_smallest_read(manifest.geometry))
     print(manifest.id)
 
 
-def _smallest_read(geometry: Geometry) -> str:
-    scheme = Compact(2, geometry.messages, geometry.message_bytes, geometry.block_length_for(2))
+def _describe_smallest_read(geometry: Geometry) -> str:
+    block_length = geometry.block_length_for(2)  # even two bytes may lie in two messages
+    scheme = Compact(2, geometry.messages, geometry.message_bytes, block_length)
     return (
         f"the smallest read from two servers moves {format_size(scheme.upload_bytes)} up and "
         f"{format_size(scheme.download_bytes)} down, and a few KiB of proofs; half the "

@@ -1,6 +1,7 @@
 """pcbr plan"""
 
 from argparse import ArgumentParser, Namespace
+from typing import NamedTuple
 
 from pcbr.cli import display, options
 from pcbr.cli.commands.pack import describe
@@ -15,6 +16,12 @@ from pcbr.core.schemes.selection import Compact
 from pcbr.core.text import format_size
 
 
+class _BatchCost(NamedTuple):
+    upload_bytes: int
+    download_bytes: int
+    scans: float  # by each server
+
+
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--size", type=options.size, required=True, metavar="SIZE", help="of the dataset")
@@ -25,66 +32,91 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    geometry, servers = Geometry.choose(arguments.size, arguments.message_size), arguments.servers
+    geometry = Geometry.choose(arguments.size, arguments.message_size)
+    servers = arguments.servers
     if not 1 <= arguments.block <= geometry.data_bytes:
         raise UsageError("--block must be at least one byte, and no larger than --size")
-    count = ceil_div(arguments.block, geometry.message_bytes)
-    block_bytes = count * geometry.message_bytes
-    best = choose_scheme("auto", servers, geometry, count)
-    rows, notes = [("scheme", "upload", "download", "rate", "hidden from")], []
-    for name in SCHEMES:
-        if name == "keys" and servers != 2:
-            continue
-        try:
-            scheme = choose_scheme(name, servers, geometry, count)
-        except UsageError as error:
-            notes.append(f"\n{error}")
-            rows.append((name, "-", "-", "-", "(past its limit)"))
-            continue
-        costs = format_size(scheme.upload_bytes), format_size(scheme.download_bytes)
-        hidden = (
-            f"any {servers - 1} together" if name == "shares" and servers > 2 else "any one server"
-        )
-        hidden += ", unless it breaks AES" * (name == "keys")
-        rows.append(
-            (f"{name} (auto)" if scheme == best else name, *costs, f"{scheme.rate:.4g}", hidden)
-        )
-    bound = rate_estimate(servers, geometry.messages, count)
-    whole = geometry.messages * geometry.message_bytes
-    rows.append(("the paper's bound", "", format_size(block_bytes / bound), f"{bound:.4g}", ""))
-    rows.append(("everything", "0 B", format_size(whole), f"{block_bytes / whole:.4g}", "everyone"))
-    print(f"{describe(geometry)}; a block of {count:,} from {servers} servers\n")
-    print(display.table(rows, "<>>>"), *notes, sep="\n")
+    block_length = ceil_div(arguments.block, geometry.message_bytes)
+    best = choose_scheme("auto", servers, geometry, block_length)
+    comparison = _compare_schemes(geometry, best)
+    print(f"{describe(geometry)}; a block of {block_length:,} from {servers} servers\n")
+    print(comparison)
     if servers == 2 and best.upload_bytes > best.download_bytes:
         print("\nUpload is most of the cost, and --scheme keys removes nearly all of it.")
     if arguments.batch:
-        print(f"\nA batch of {arguments.batch:,}\n\n{_batches(best, arguments.batch)}")
+        print(f"\nA batch of {arguments.batch:,}\n\n{_compare_batches(best, arguments.batch)}")
 
 
-def _batches(plain: Scheme, retrievals: int) -> str:
-    """A long batch goes out in several parts, as large as the client's memory bound allows."""
-    size = min(retrievals, choice.batch_size("auto", plain, True))
-    chosen = bool(choice.choose_buckets("auto", plain, size))
-    ways = {
-        f"a query each{'' if chosen else ' (auto)'}": (
-            retrievals * plain.upload_bytes,
-            retrievals * plain.download_bytes,
-            choice.separate_scans(plain, retrievals),
-        )
-    }
-    if size * plain.block_length <= MAX_WANTED:
-        scheme = Compact(plain.servers, plain.messages, plain.message_bytes, plain.block_length)
-        whole, rest = divmod(retrievals, size)
-        parts = (whole, Bucketed(scheme, size)), (bool(rest), Bucketed(scheme, rest))
-        ways[f"buckets{' (auto)' if chosen else ''}"] = (
-            sum(times * each.upload_bytes for times, each in parts),
-            sum(times * each.download_bytes for times, each in parts),
-            sum(times * choice.bucket_scans(each) for times, each in parts),
-        )
-    rows = [
-        (way, format_size(up), format_size(down), f"about {scans:,.1f}")
-        for way, (up, down, scans) in ways.items()
-    ]
-    return display.table(
-        [("asked as", "upload", "download", "scans by each server"), *rows], "<>>>"
+def _compare_schemes(geometry: Geometry, best: Scheme) -> str:
+    """A table of each scheme's cost for one block, and a note on each that is past its limit."""
+    rows = [("scheme", "upload", "download", "rate", "hidden from")]
+    notes = []
+    for name in SCHEMES:
+        if name == "keys" and best.servers != 2:
+            continue
+        try:
+            scheme = choose_scheme(name, best.servers, geometry, best.block_length)
+        except UsageError as error:
+            notes.append(str(error))
+            rows.append((name, "-", "-", "-", "(past its limit)"))
+            continue
+        label = _label(name, is_auto=scheme == best)
+        upload = format_size(scheme.upload_bytes)
+        download = format_size(scheme.download_bytes)
+        hidden_from = _hidden_from(name, best.servers)
+        rows.append((label, upload, download, f"{scheme.rate:.4g}", hidden_from))
+
+    block_bytes = best.block_length * geometry.message_bytes
+    bound = rate_estimate(best.servers, geometry.messages, best.block_length)
+    rows.append(("the paper's bound", "", format_size(block_bytes / bound), f"{bound:.4g}", ""))
+    all_bytes = geometry.messages * geometry.message_bytes
+    trivial_rate = block_bytes / all_bytes
+    rows.append(("everything", "0 B", format_size(all_bytes), f"{trivial_rate:.4g}", "everyone"))
+    return "\n\n".join([display.table(rows, "<>>>"), *notes])
+
+
+def _hidden_from(scheme_name: str, servers: int) -> str:
+    if scheme_name == "shares" and servers > 2:
+        return f"any {servers - 1} together"
+    if scheme_name == "keys":
+        return "any one server, unless it breaks AES"
+    return "any one server"
+
+
+def _label(name: str, is_auto: bool) -> str:
+    return f"{name} (auto)" if is_auto else name
+
+
+def _compare_batches(scheme: Scheme, retrievals: int) -> str:
+    """A table of what many retrievals cost as a query each, and as buckets."""
+    # Many retrievals go out as several batches, each as large as the client's memory bound allows.
+    batch_size = min(retrievals, choice.batch_size("auto", scheme, True))
+    auto_uses_buckets = bool(choice.choose_buckets("auto", scheme, batch_size))
+    separate_cost = _BatchCost(
+        retrievals * scheme.upload_bytes,
+        retrievals * scheme.download_bytes,
+        choice.separate_scans(scheme, retrievals),
+    )
+    costs = {_label("a query each", not auto_uses_buckets): separate_cost}
+    if batch_size * scheme.block_length <= MAX_WANTED:
+        costs[_label("buckets", auto_uses_buckets)] = _bucket_cost(scheme, retrievals, batch_size)
+
+    rows = [("asked as", "upload", "download", "scans by each server")]
+    for label, cost in costs.items():
+        upload = format_size(cost.upload_bytes)
+        download = format_size(cost.download_bytes)
+        rows.append((label, upload, download, f"about {cost.scans:,.1f}"))
+    return display.table(rows, "<>>>")
+
+
+def _bucket_cost(scheme: Scheme, retrievals: int, batch_size: int) -> _BatchCost:
+    compact = Compact(scheme.servers, scheme.messages, scheme.message_bytes, scheme.block_length)
+    full_batches, left_over = divmod(retrievals, batch_size)
+    batches = [(full_batches, Bucketed(compact, batch_size))]
+    if left_over:
+        batches.append((1, Bucketed(compact, left_over)))
+    return _BatchCost(
+        sum(times * batch.upload_bytes for times, batch in batches),
+        sum(times * batch.download_bytes for times, batch in batches),
+        sum(times * choice.bucket_scans(batch) for times, batch in batches),
     )

@@ -15,14 +15,15 @@ from pcbr.services.versions import Opener, Versions, open_locally
 
 
 def _period(text: str) -> float:
-    if (seconds := options.seconds(text)) < 0.1:
+    seconds = options.seconds(text)
+    if seconds < 0.1:
         raise ArgumentTypeError("it must be at least 100ms")
     return seconds
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("dataset", type=options.path, metavar="DATASET")
-    setting = partial(options.setting, parser)
+    setting = partial(options.add_setting, parser)
     address: dict[str, Any] = {"type": options.address, "metavar": "HOST:PORT"}
     file: dict[str, Any] = {"type": options.path, "metavar": "FILE"}
     setting("--previous", "the version before it, served too", type=options.path, metavar="DATASET")
@@ -49,7 +50,7 @@ def configure(parser: ArgumentParser) -> None:
     setting(
         "--web-origins",
         "the sites whose pages may call it; default: any",
-        type=lambda text: [options.origin(each) for each in text.replace(",", " ").split()],
+        type=options.origins,
         metavar="ORIGIN,...",
     )
     setting(
@@ -76,23 +77,17 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     display.set_up_for_a_server()
-    files = arguments.tls_cert, arguments.tls_key, arguments.tls_client_ca
-    if any(files) and not all(files[:2]):
-        raise UsageError("TLS needs both --tls-cert and --tls-key")
-    operator = (arguments.operator or "").strip().lower()
-    if not operator.isprintable() or len(operator) > 255:
-        raise UsageError("--operator must be a plain name of up to 255 characters")
     settings = Settings(
-        arguments.listen,
-        Tls(*files) if any(files) else None,
-        arguments.insecure,
-        operator,
-        arguments.max_queue,
-        arguments.max_stall,
-        arguments.max_connection_age,
-        arguments.metrics,
-        arguments.web,
-        [] if "*" in (origins := arguments.web_origins or []) else origins,
+        listen=arguments.listen,
+        tls=_tls(arguments),
+        insecure=arguments.insecure,
+        operator_id=_operator_id(arguments),
+        queue_bytes=arguments.max_queue,
+        stall_seconds=arguments.max_stall,
+        age_seconds=arguments.max_connection_age,
+        metrics=arguments.metrics,
+        web=arguments.web,
+        web_origins=_web_origins(arguments),
     )
     versions = Versions(arguments.dataset, _opener(arguments), arguments.previous)
     paths = [str(path) for path in (arguments.dataset, arguments.previous) if path]
@@ -100,7 +95,29 @@ def run(arguments: Namespace) -> None:
     serve(settings, versions, display.listening)
 
 
+def _tls(arguments: Namespace) -> Tls | None:
+    if arguments.tls_cert and arguments.tls_key:
+        return Tls(arguments.tls_cert, arguments.tls_key, arguments.tls_client_ca)
+    if arguments.tls_cert or arguments.tls_key or arguments.tls_client_ca:
+        raise UsageError("TLS needs both --tls-cert and --tls-key")
+    return None
+
+
+def _operator_id(arguments: Namespace) -> str:
+    operator = (arguments.operator or "").strip().lower()
+    if not operator.isprintable() or len(operator) > 255:
+        raise UsageError("--operator must be a plain name of up to 255 characters")
+    return operator
+
+
+def _web_origins(arguments: Namespace) -> list[str]:
+    """The sites that may call the web port. An empty list admits any."""
+    origins: list[str] = arguments.web_origins or []
+    return [] if "*" in origins else origins
+
+
 def _opener(arguments: Namespace) -> Opener:
+    """The function that loads a dataset into a back end, on this machine or on a Dask cluster."""
     choice = BackendChoice(arguments.backend, arguments.threads or usable_cores(), arguments.device)
     if not arguments.cluster:
         return partial(open_locally, choice)

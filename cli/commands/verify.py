@@ -19,22 +19,24 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--dataset", type=options.typed(Pin.parse), metavar="ID", help="the id it must have"
     )
-    options.quiet(parser)
+    options.add_quiet(parser)
 
 
 def run(arguments: Namespace) -> None:
     explain_bus_errors(str(arguments.path))
     dataset = open_dataset(arguments.path)
     manifest = dataset.manifest
-    if (pin := arguments.dataset or Pin(manifest.id)).id != manifest.id:
+    pinned_id = arguments.dataset or Pin(manifest.id)
+    if pinned_id.id != manifest.id:
         raise DatasetError(f"{dataset.path} is another dataset, {manifest.id}; {REMEDY}")
     derived = dataset.derive()
-    if not pin.admits(derived.summary.stored if derived else b""):
+    stored_summary = derived.summary.stored if derived else b""
+    if not pinned_id.admits(stored_summary):
         raise DatasetError(f"{dataset.path} has that id, but another long id; check the one given")
     with display.progress_bar("verifying", dataset.data.size) as bar:
         damaged = dataset.damaged_messages(usable_cores(), progress=bar.update)
     if damaged:
-        for line in _report(dataset, damaged):
+        for line in _describe_damage(dataset, damaged):
             print(printable(line))
         raise DatasetError(
             f"{len(damaged):,} of the {len(dataset.data):,} messages in {dataset.path} are "
@@ -46,10 +48,15 @@ def run(arguments: Namespace) -> None:
     print(manifest.id)
 
 
-def _report(dataset: Dataset, damaged: Sequence[int]) -> Iterator[str]:
-    files, size = [file for file in dataset.index() if file.size], dataset.data.shape[1]
+def _describe_damage(dataset: Dataset, damaged: Sequence[int]) -> Iterator[str]:
+    """Yield a line for each damaged message, naming the files that have bytes in it."""
+    message_bytes = dataset.data.shape[1]
+    files = [file for file in dataset.index() if file.size]
     offsets = [file.offset for file in files]
     for message in damaged:
-        first, stop = (bisect_right(offsets, message * size + byte) for byte in (0, size - 1))
-        names = ", ".join(file.name for file in files[first - 1 : stop])
+        first_byte = message * message_bytes
+        last_byte = first_byte + message_bytes - 1
+        first_file = bisect_right(offsets, first_byte) - 1
+        last_file = bisect_right(offsets, last_byte) - 1
+        names = ", ".join(file.name for file in files[first_file : last_file + 1])
         yield f"message {message} is damaged, in {names}"

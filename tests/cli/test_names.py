@@ -112,7 +112,8 @@ def test_a_forged_page_of_names_cannot_lead_out_of_the_folder(servers, tmp_path,
 def test_advice_takes_no_longer_for_a_folder_that_passes_for_a_file(servers, monkeypatch):
     with Client(servers.addresses) as client:
         monkeypatch.setattr(client, "children", lambda name: pytest.fail("it walked the folders"))
-        Adviser(client, False, True, False)(client.stat("c"))
+        adviser = Adviser(client, size_class=False, whole_files=True, several_names=False)
+        adviser(client.stat("c"))
 
 
 def test_an_absent_name_keeps_its_class_in_any_spelling_and_after_a_refresh(relay):

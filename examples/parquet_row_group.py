@@ -9,4 +9,5 @@ if len(sys.argv) < 5:
     sys.exit(__doc__)
 name, group, *servers = sys.argv[1:]
 with fsspec.open(f"pcbr://{name}", servers=servers, window="adaptive") as file:
-    csv.write_csv(parquet.ParquetFile(file).read_row_group(int(group)), sys.stdout.buffer)
+    rows = parquet.ParquetFile(file).read_row_group(int(group))
+csv.write_csv(rows, sys.stdout.buffer)

@@ -1,5 +1,6 @@
 """Prints the rows of an SQL query. Usage: sqlite_query.py DATABASE SQL SERVER SERVER..."""
 
+import os
 import sys
 
 import apsw
@@ -8,7 +9,7 @@ from pcbr.client import Client
 
 
 class ReadOnlyFile:
-    """What SQLite needs of a database that never changes."""
+    """A Python file with the methods that SQLite calls on a database that never changes."""
 
     def __init__(self, file):
         self.file = file
@@ -18,7 +19,7 @@ class ReadOnlyFile:
         return self.file.read(amount)
 
     def xFileSize(self):
-        return self.file.seek(0, 2)
+        return self.file.seek(0, os.SEEK_END)
 
     def xFileControl(self, operation, pointer):
         return False
@@ -27,9 +28,12 @@ class ReadOnlyFile:
         self.file.close()
 
 
-class Files(apsw.VFS):
+class OneFileSystem(apsw.VFS):
+    """An SQLite file system in which the database, whatever its name, is the given file."""
+
     def __init__(self, file):
-        self.name, self.file = f"pcbr-{id(self)}", file
+        self.name = f"pcbr-{id(self)}"
+        self.file = file
         super().__init__(self.name, base="")
 
     def xOpen(self, name, flags):
@@ -39,8 +43,10 @@ class Files(apsw.VFS):
 
 
 def connect(file):
-    files, flags = Files(file), apsw.SQLITE_OPEN_READONLY | apsw.SQLITE_OPEN_URI
-    return apsw.Connection("file:private?immutable=1", flags, files.name)
+    """Open any seekable file as a read-only database."""
+    file_system = OneFileSystem(file)
+    flags = apsw.SQLITE_OPEN_READONLY | apsw.SQLITE_OPEN_URI
+    return apsw.Connection("file:private?immutable=1", flags, file_system.name)
 
 
 if __name__ == "__main__":
@@ -48,5 +54,6 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     name, query, *servers = sys.argv[1:]
     with Client(servers) as client:
-        for row in connect(client.open(name, window="adaptive")).execute(query):
+        database = connect(client.open(name, window="adaptive"))
+        for row in database.execute(query):
             print(*row, sep="\t")

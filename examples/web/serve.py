@@ -1,4 +1,4 @@
-"""`make demo-web`: two servers and a page, all on loopback, until Ctrl-C."""
+"""`make demo-web`: two servers and a web page, all on loopback, until Ctrl-C."""
 
 import json
 import shutil
@@ -21,6 +21,7 @@ HERE = Path(__file__).parent
 
 
 def serve(folder: Path, host: ThreadingHTTPServer) -> None:
+    """Make the dataset and the site in `folder`, start the servers, and let `host` serve."""
     print("Making a video and some maps...", file=sys.stderr)
     write_files(folder / "files")
     pack(folder / "files", folder / "dataset")
@@ -35,7 +36,7 @@ def serve(folder: Path, host: ThreadingHTTPServer) -> None:
         host.serve_forever()
 
 
-class Page(SimpleHTTPRequestHandler):
+class SiteHandler(SimpleHTTPRequestHandler):
     def end_headers(self) -> None:
         self.send_header("Cache-Control", "no-store")  # the next run has other servers
         super().end_headers()
@@ -50,8 +51,9 @@ def main() -> None:
     port = parser.parse_args().port
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), TemporaryDirectory(prefix="pcbr-demo-") as name:
+        handler = partial(SiteHandler, directory=f"{name}/site")
         try:
-            host = ThreadingHTTPServer(("127.0.0.1", port), partial(Page, directory=f"{name}/site"))
+            host = ThreadingHTTPServer(("127.0.0.1", port), handler)
         except (OSError, OverflowError) as error:
             sys.exit(f"cannot listen on port {port} ({error}); leave out --port for a free one")
         with host:

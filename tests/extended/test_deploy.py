@@ -1,4 +1,4 @@
-"""deploy/ is linted, and its command lines run on loopback, with the stand-in for CuPy."""
+"""deploy/ is checked, and its command lines run on loopback, with the stand-in for CuPy."""
 
 import json
 import os
@@ -27,8 +27,38 @@ def resources(name):
     return {each["kind"]: each for each in yaml.safe_load_all((DEPLOY / name).read_text())}
 
 
-def test_hadolint():
-    subprocess.run([BIN / "hadolint", DEPLOY / "Dockerfile"], check=True)
+def dockerfile_instructions():
+    """Each instruction as its keyword and the rest, with continued lines joined."""
+    text = (DEPLOY / "Dockerfile").read_text().replace("\\\n", " ")
+    lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
+    return [line.split(maxsplit=1) for line in lines]
+
+
+def test_each_stage_builds_on_a_fixed_version_or_an_earlier_stage():
+    stages = []
+    for keyword, rest in dockerfile_instructions():
+        if keyword == "FROM":
+            base, name = rest.split(" AS ")
+            assert base in stages or re.fullmatch(r"python:3\.\d+-[a-z-]+", base)
+            assert name not in stages
+            stages.append(name)
+        for source in re.findall(r"--from=(\S+)", rest):
+            assert source in stages[:-1]
+    assert {"cpu", "cuda"} <= set(stages)
+
+
+def test_each_instruction_of_the_dockerfile_is_well_formed():
+    known = {"FROM", "ARG", "ENV", "WORKDIR", "COPY", "RUN", "USER", "EXPOSE", "ENTRYPOINT", "CMD"}
+    for keyword, rest in dockerfile_instructions():
+        assert keyword in known
+        if keyword == "WORKDIR":
+            assert rest.startswith("/")
+        elif keyword in ("ENTRYPOINT", "CMD"):
+            assert isinstance(json.loads(rest), list)  # a shell in between would swallow SIGTERM
+        elif keyword == "RUN":
+            subprocess.run(["sh", "-n", "-c", rest], check=True)  # parses it, and runs nothing
+            assert not re.search(r"[|;]", rest), "a failure on the left would go unnoticed"
+            assert rest.count("pip install") == rest.count("pip install --no-cache-dir")
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in DEPLOY.glob("*.yaml")))

@@ -2,13 +2,12 @@
 
 import os
 import pty
-import subprocess
 import termios
 
 import pytest
 from support.network.relay import Relay, flip
+from support.processes import fork_server
 from support.processes.running import (
-    PCBR,
     Server,
     dead_address,
     fails,
@@ -25,7 +24,9 @@ def on_a_terminal(*words):
     """The exit status, and all that a terminal got from stdout and stderr."""
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
-    with subprocess.Popen([*PCBR, *map(str, words)], stdout=theirs, stderr=theirs) as process:
+    with fork_server.start(
+        list(map(str, words)), dict(os.environ), stdout=theirs, stderr=theirs
+    ) as process:
         os.close(theirs)
         shown = b""
         with open(ours, "rb", buffering=0) as terminal:

@@ -83,9 +83,9 @@ def test_keys_and_batches_are_mentioned_where_they_save_much(tmp_path, enter):
     shown = succeeds("plan", "--size=1TiB", "--block=4KiB", "--message-size=64KiB", "--batch=999")
     assert b"--scheme keys" in shown and b"buckets (auto)" in shown
     assert b"--scheme keys" not in succeeds("plan", "--size=1GiB", "--block=1MiB")
-    (tmp_path / "in").write_bytes(bytes(200_000))
+    (tmp_path / "in").write_bytes(bytes(80_000))
     packed = pcbr("pack", tmp_path / "in", "-o", tmp_path / "out", "--message-size=2")
-    assert "moves 24.4 KiB up and 8 B down" in packed.stderr
+    assert "moves 9.8 KiB up and 8 B down" in packed.stderr
     words = "get", *flags(enter(Servers(tmp_path / "out", 2)).addresses), "--offset=0", "--length=9"
     assert "--scheme keys" in pcbr(*words).stderr
     short = pcbr(*words, "--scheme=keys")

@@ -6,7 +6,9 @@ import sys
 from support.datasets.awkward import BIG
 from support.processes.running import Listener, fails, flags, http_get, succeeds
 
-WINDOWS = """import asyncio, mmap, os, signal, sys, tempfile, aiohttp.web, grpc, numpy, tqdm
+WINDOWS = """import asyncio, mmap, os, signal, sys, tempfile, grpc, numpy, tqdm
+if "gateway" in sys.argv:
+    import aiohttp.web
 del signal.SIGHUP, signal.SIGPIPE, os.fchmod, os.O_TMPFILE, os.sched_getaffinity, os.pread
 del os.register_at_fork, os.fork, mmap.MADV_HUGEPAGE, asyncio.SelectorEventLoop.add_signal_handler
 sys.platform = "win32"

@@ -98,13 +98,13 @@ def _partners_of(option: str) -> str:
     return " or ".join(f"--{partner}" for partner in sorted(partners))
 
 
-def _name_or_names(names: list[str]) -> str | list[str] | None:
-    """The `name` of `Client.download`, which takes a list to mean files for a folder."""
+def _name_or_names(names: list[str]) -> str | tuple[str, ...] | None:
+    """The `name` of `Client.download`, which writes several names into a folder."""
     if not names:
         return None
     if len(names) == 1:
         return names[0]
-    return names
+    return tuple(names)
 
 
 def _starts(arguments: Namespace, client: Client) -> Sequence[int] | None:

@@ -95,10 +95,10 @@ fuzz: .venv/.test .venv/.fuzz
 vectors: .venv/.test
 	PYTHONPATH=tests $(BIN)/python -m support.protocol.vectors > proto/vectors.json
 
-BENCHMARKS ?= kernels batches end_to_end first_read home_link browser cluster memory timing call_cost gpu_loops
+# BENCHMARKS picks some by name, as in BENCHMARKS='kernels home_link'. They use tests/support.
 bench: .venv/.extended .venv/cuda typescript
 	@mkdir -p build
-	@for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
+	PYTHONPATH=tests $(BIN)/python -m benchmarks $(BENCHMARKS)
 
 clean:
 	rm -rf .venv build dist *.egg-info gpu_kernels/*.so

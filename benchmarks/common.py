@@ -11,14 +11,23 @@ from pcbr.gpu_kernels.measure import random_messages
 from pcbr.services.datasets.dataset import Dataset, open_dataset
 from pcbr.services.datasets.pack import pack
 
-KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+KIB = 1 << 10
+MIB = 1 << 20
+GIB = 1 << 30
+ROOT = Path(__file__).parents[1]
 
 
 @contextmanager
 def scratch() -> Iterator[Path]:
+    """A temporary folder, which also holds the cache of any client made from here on."""
     with TemporaryDirectory(prefix="pcbr-bench-") as name:
         os.environ["PCBR_CACHE"] = f"{name}/cache"
         yield Path(name)
+
+
+def use_an_empty_cache() -> None:
+    """Give later clients a new cache folder, beside the one that `scratch` chose."""
+    os.environ["PCBR_CACHE"] += "+"
 
 
 def random_file(path: Path, size: int) -> Path:
@@ -37,4 +46,5 @@ def random_dataset(size: int = GIB, message_bytes: int = 16 * KIB) -> Iterator[D
 
 
 def report(title: str, rows: Sequence[Sequence[str]]) -> None:
-    print(f"\n{title}\n{display.table(rows, '<' + '>' * (len(rows[0]) - 1))}", flush=True)
+    alignment = "<" + ">" * (len(rows[0]) - 1)
+    print(f"\n{title}\n{display.table(rows, alignment)}", flush=True)

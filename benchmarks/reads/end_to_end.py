@@ -12,9 +12,8 @@ from statistics import median
 from time import perf_counter
 from typing import IO
 
-from common import GIB, KIB, MIB, random_dataset, report
-from plain_download import plain_download
-
+from benchmarks.common import GIB, KIB, MIB, random_dataset, report
+from benchmarks.reads.plain_download import plain_download
 from pcbr.cli.processes import local_servers
 from pcbr.client import Client
 from pcbr.gpu_kernels.measure import interleaved
@@ -22,6 +21,8 @@ from pcbr.gpu_kernels.native import scan
 from pcbr.services.datasets.dataset import Dataset
 
 BATCHES = 1, 64, 256
+# The KiB of a message, the number of servers, and the block lengths.
+SHAPES = (16, 2, [1, 4]), (16, 3, [1]), (4, 2, [1]), (1024, 2, [1])
 
 
 def batches(dataset: Dataset, client: Client, count: int) -> list[str]:
@@ -37,7 +38,8 @@ def batches(dataset: Dataset, client: Client, count: int) -> list[str]:
 
 def ranges(dataset: Dataset, client: Client) -> None:
     start = 3 * 8192  # half of this block wraps around, which is the most to reorder
-    small, large = partial(client.read, 12345678, 64 * KIB), partial(client.retrieve, start, 16384)
+    small = partial(client.read, 12345678, 64 * KIB)
+    large = partial(client.retrieve, start, 16384)
     with plain_download(dataset.path) as download:
         assert small() == dataset.data.reshape(-1)[12345678:][: 64 * KIB].tobytes()
         assert large() == dataset.data[start:][:16384].tobytes()
@@ -79,7 +81,8 @@ def concurrency(addresses: list[str]) -> None:
 
 def sequential(dataset: Dataset, client: Client, addresses: list[str]) -> None:
     def speed(file: IO[bytes]) -> str:
-        began, data = perf_counter(), dataset.data.reshape(-1)
+        data = dataset.data.reshape(-1)
+        began = perf_counter()
         for first in range(0, 256 * MIB, 64 * KIB):
             assert file.read(64 * KIB) == data[first : first + 64 * KIB].tobytes()
         return f"{256 * MIB / (perf_counter() - began) / 1e6:.0f}"
@@ -99,18 +102,19 @@ def sequential(dataset: Dataset, client: Client, addresses: list[str]) -> None:
 
 def main() -> None:
     rows = [["message, servers, block", *map(str, BATCHES), "scan ms"]]
-    for message_bytes, count, lengths in (16, 2, [1, 4]), (16, 3, [1]), (4, 2, [1]), (1024, 2, [1]):
+    for kib, count, lengths in SHAPES:
         with (
-            random_dataset(GIB, message_bytes * KIB) as dataset,
+            random_dataset(GIB, kib * KIB) as dataset,
             local_servers(dataset.path, count) as servers,
             Client([server.address for server in servers]) as client,
         ):
-            if (message_bytes, count) == (16, 2):
+            if (kib, count) == (16, 2):
                 ranges(dataset, client)
-                concurrency(addresses := [server.address for server in servers])
+                addresses = [server.address for server in servers]
+                concurrency(addresses)
                 sequential(dataset, client, addresses)
             for length in lengths:
-                label = f"{message_bytes} KiB, {count}, {length}"
+                label = f"{kib} KiB, {count}, {length}"
                 rows.append([label, *batches(dataset, client, length)])
     report("retrieve_many on 1 GiB, in scans, by batch size", rows)
 

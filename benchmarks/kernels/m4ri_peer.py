@@ -15,7 +15,8 @@ Pointer = ctypes.c_void_p
 
 
 def load(folder: Path) -> ctypes.CDLL:
-    source, library = Path(__file__).with_suffix(".c"), folder / "peer.so"
+    source = Path(__file__).with_suffix(".c")
+    library = folder / "peer.so"
     link = "-Wl,--no-as-needed", "-lm4ri"
     if subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", library, *link]).returncode:
         raise SystemExit("cannot build against M4RI; install Debian's libm4ri-dev")
@@ -26,7 +27,8 @@ def load(folder: Path) -> ctypes.CDLL:
 
 class Matrix:
     def __init__(self, m4ri: ctypes.CDLL, rows: Bytes) -> None:
-        self.m4ri, self.shape = m4ri, rows.shape
+        self.m4ri = m4ri
+        self.shape = rows.shape
         self.pointer = Pointer(m4ri.mzd_init(len(rows), 8 * rows.shape[1]))
         for number, row in enumerate(rows):
             ctypes.memmove(m4ri.peer_row(self.pointer, number), row.ctypes.data, len(row))
@@ -42,17 +44,15 @@ class Product:
     """Queries for two servers: one multiplication for each column of messages."""
 
     def __init__(self, columns: Sequence[Matrix], queries: Sequence[SelectionQuery]) -> None:
-        self._m4ri, fold = columns[0].m4ri, len(columns)
+        self._m4ri = columns[0].m4ri
+        fold = len(columns)
         height, message_bytes = columns[0].shape
         bits = np.stack([packing.unpack(query.digits, 1, 0, height * fold) for query in queries])
-        self._operands = [
-            (
-                Matrix(self._m4ri, np.zeros((len(queries), message_bytes), np.uint8)),
-                Matrix(self._m4ri, np.packbits(bits[:, c::fold].copy(), axis=1, bitorder="little")),
-                column,
-            )
-            for c, column in enumerate(columns)
-        ]
+        self._operands = []
+        for number, column in enumerate(columns):
+            answers = Matrix(self._m4ri, np.zeros((len(queries), message_bytes), np.uint8))
+            packed_bits = np.packbits(bits[:, number::fold].copy(), axis=1, bitorder="little")
+            self._operands.append((answers, Matrix(self._m4ri, packed_bits), column))
 
     def multiply(self) -> None:
         for out, left, right in self._operands:

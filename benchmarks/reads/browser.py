@@ -2,17 +2,16 @@
 
 import hashlib
 from functools import partial
-from pathlib import Path
 
-from common import MIB, random_dataset, report
-from plain_page import plain_page
-
+from benchmarks.common import MIB, ROOT, random_dataset, report
+from benchmarks.reads.plain_page import plain_page
 from pcbr.cli.processes import local_servers
 from pcbr.client import Client
 from pcbr.gpu_kernels.measure import interleaved
 
-BUNDLE = Path(__file__).parents[1] / "client/typescript/dist/pcbr.min.js"
-OFFSET, LENGTH = 123_456_789, 64 * MIB
+BUNDLE = ROOT / "client/typescript/dist/pcbr.min.js"
+OFFSET = 123_456_789
+LENGTH = 64 * MIB
 SETUP = """const { Client, privateUrls } = await import("/pcbr.js");
 const [client, url] = [await Client.connect(servers), await privateUrls("/worker.js")];
 self.direct = (offset, length) => client.read(offset, length);
@@ -39,6 +38,7 @@ def main() -> None:
                 digest = f"crypto.subtle.digest('SHA-256', await {way}({OFFSET}, {LENGTH}))"
                 got = run(f"return [...new Uint8Array(await {digest})]")
                 assert bytes(got) == hashlib.sha256(expected).digest()
+                # Each turn reads somewhere else, so that no cached window serves it.
                 uncached = f"(self.turn = ((self.turn ?? 0) + 1) % 11) * {80 * MIB} + 12345"
                 tasks[label] = partial(run, f"await {way}({uncached}, {LENGTH})")
             seconds = interleaved(tasks, 11)

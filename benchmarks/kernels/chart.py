@@ -2,19 +2,25 @@
 
 from collections.abc import Sequence
 
-_BAR, _LEFT, _WIDTH = 20, 150, 440
+# In pixels: the height of a bar's row, where bars begin, and the length of the longest.
+_BAR = 20
+_LEFT = 150
+_WIDTH = 440
 
 
 def draw(batches: Sequence[int], scans: dict[str, list[float]]) -> str:
-    shapes, top = [], 30
+    """An SVG of bars. `scans` holds each back end's time for each size in `batches`."""
+    fastest = max(batches[-1] / values[-1] for values in scans.values())
+    shapes = []
+    top = 30
     for number, batch in enumerate(batches):
         speeds = {label: batch / values[number] for label, values in scans.items()}
-        fastest = max(batches[-1] / values[-1] for values in scans.values())
         top += _BAR
         shapes.append(f'<text x="10" y="{top + 14}" font-weight="bold">Batch of {batch}</text>')
         for label, speed in speeds.items():
             top += _BAR
-            length, colour = _WIDTH * speed / fastest, "#2b6cb0" if "pcbr" in label else "#999"
+            length = _WIDTH * speed / fastest
+            colour = "#2b6cb0" if "pcbr" in label else "#999"
             shapes += [
                 f'<text x="{_LEFT - 8}" y="{top + 14}" text-anchor="end">{label}</text>',
                 f'<rect x="{_LEFT}" y="{top + 3}" width="{length:.0f}" height="14" '

@@ -7,14 +7,12 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 from tempfile import NamedTemporaryFile
 
-from common import report
-
+from benchmarks.common import ROOT, report
 from pcbr.gpu_kernels.cuda import source
 
-PACKAGES = Path(__file__).parents[1] / ".venv/cuda"
+PACKAGES = ROOT / ".venv/cuda"
 COMPILE = """import sys
 from cupy_backends.cuda.libs import nvrtc
 program = nvrtc.createProgram(sys.stdin.read(), "product.cu", [], [])
@@ -34,17 +32,29 @@ def disassembly(architecture: int) -> str:
 
 def inner_loops(code: str) -> list[list[str]]:
     """The instructions from a label to a branch back to it, if they load data and hold no loop."""
-    instructions, labels, loops = [], {}, []
+    instructions = []
+    labels = {}
+    loops = []
     for line in code.splitlines():
-        if label := re.fullmatch(r"(\.L_x_\d+):", line.strip()):
+        label = re.fullmatch(r"(\.L_x_\d+):", line.strip())
+        instruction = re.match(r"\s*/\*[0-9a-f]+\*/\s*(.*?)\s*;", line)
+        if label:
             labels[label[1]] = len(instructions)
-        elif found := re.match(r"\s*/\*[0-9a-f]+\*/\s*(.*?)\s*;", line):
-            instructions.append(found[1])
-            if (target := re.search(r"BRA.*\((\.L_x_\d+)\)", line)) and target[1] in labels:
-                loops.append(range(labels[target[1]], len(instructions)))
-    inner = [one for one in loops if not any(o != one and o.start in one for o in loops)]
-    bodies = [instructions[loop.start : loop.stop] for loop in inner]
+        elif instruction:
+            instructions.append(instruction[1])
+            branch = re.search(r"BRA.*\((\.L_x_\d+)\)", line)
+            if branch and branch[1] in labels:
+                loops.append(range(labels[branch[1]], len(instructions)))
+
+    def holds_another(loop: range) -> bool:
+        return any(other != loop and other.start in loop for other in loops)
+
+    bodies = [instructions[loop.start : loop.stop] for loop in loops if not holds_another(loop)]
     return [body for body in bodies if any(map(loads_data, body))]
+
+
+def is_integer(instruction: str) -> bool:
+    return not re.search(r"\b(LD\w*|BRA|IMAD|U[A-Z]+|BSSY|BSYNC)\b", instruction)
 
 
 def loads_data(instruction: str) -> bool:
@@ -67,16 +77,14 @@ def main() -> None:
         ["kernel", "card", "instructions", "of them integer", "loads of data", "in flight together"]
     ]
     for card, architecture in ("A100", 80), ("H100", 90):
-        for name, code in re.findall(
+        kernels = re.findall(
             r"\n\.text\.(\w+):(.*?)(?=\n//-{5}|\Z)", disassembly(architecture), re.S
-        ):
+        )
+        for name, code in kernels:
             for body in inner_loops(code):
-                integer = sum(
-                    not re.search(r"\b(LD\w*|BRA|IMAD|U[A-Z]+|BSSY|BSYNC)\b", i) for i in body
-                )
                 counts = (
                     len(body),
-                    integer,
+                    sum(map(is_integer, body)),
                     sum(map(loads_data, body)),
                     issued_before_any_is_used(body),
                 )

@@ -12,7 +12,8 @@ from pathlib import Path
 @contextmanager
 def range_server(folder: Path) -> Iterator[str]:
     class Handler(BaseHTTPRequestHandler):
-        protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
+        protocol_version = "HTTP/1.1"
+        disable_nagle_algorithm = True
 
         def do_GET(self) -> None:
             first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
@@ -34,7 +35,9 @@ class RangeFile(io.RawIOBase):
     """One request for each read, on a connection that stays open. It asks for no range twice."""
 
     def __init__(self, address: str, path: Path) -> None:
-        self._connection, self._path, self._position = HTTPConnection(address), path, 0
+        self._connection = HTTPConnection(address)
+        self._path = path
+        self._position = 0
         self._known: dict[tuple[int, int], bytes] = {}
 
     def seek(self, offset: int, whence: int = 0) -> int:
@@ -42,7 +45,8 @@ class RangeFile(io.RawIOBase):
         return self._position
 
     def read(self, size: int = -1) -> bytes:
-        if (wanted := (self._position, self._position + size - 1)) not in self._known:
+        wanted = self._position, self._position + size - 1
+        if wanted not in self._known:
             headers = {"Range": "bytes={}-{}".format(*wanted)}
             self._connection.request("GET", f"/{self._path.name}", headers=headers)
             self._known[wanted] = self._connection.getresponse().read()

@@ -3,9 +3,9 @@
 from contextlib import ExitStack
 from functools import partial
 
-from common import GIB, KIB, random_dataset, report
 from distributed import LocalCluster
 
+from benchmarks.common import GIB, KIB, random_dataset, report
 from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.gpu_kernels.measure import check_answers, interleaved, random_queries
 from pcbr.services.cluster import Cluster
@@ -29,9 +29,11 @@ def main() -> None:
         cases = ("256 queries, 4 GiB", 4 * GIB, 256, 9), ("1 query, 256 KiB", 256 * KIB, 1, 31)
         for label, size, count, rounds in cases:
             dataset = stack.enter_context(random_dataset(size))
-            queries, tasks = random_queries(count, len(dataset.data), 2, 1), {}
+            queries = random_queries(count, len(dataset.data), 2, 1)
+            tasks = {}
             for cluster in clusters:
-                stack.callback((backend := cluster.open(dataset)).close)
+                backend = cluster.open(dataset)
+                stack.callback(backend.close)
                 check_answers(backend, dataset.data, queries)
                 tasks[cluster] = partial(backend.answer, queries)
             one, two = interleaved(tasks, rounds).values()

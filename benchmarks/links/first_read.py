@@ -1,6 +1,5 @@
 """What a client with an empty cache moves for its first read, and what that costs the servers."""
 
-import os
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -9,8 +8,10 @@ from hashlib import sha256
 from pathlib import Path
 from time import perf_counter
 
-from common import GIB, KIB, random_dataset, report, scratch
+from support.network.link import Link
+from support.processes.running import Server
 
+from benchmarks.common import GIB, KIB, random_dataset, report, scratch, use_an_empty_cache
 from pcbr.cli.processes import local_servers
 from pcbr.client import Client
 from pcbr.client.retrieval.tables import Tables
@@ -22,11 +23,6 @@ from pcbr.core.schemes.randomness import Randomness
 from pcbr.core.verify import message_digests
 from pcbr.gpu_kernels.measure import interleaved, random_messages
 from pcbr.gpu_kernels.native import NativeBackend, scan
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-
-from support.network.link import Link
-from support.processes.running import Server
 
 NOT_DERIVING = "from pcbr.services.datasets.dataset import *; Dataset.derive = lambda _: None; "
 
@@ -47,7 +43,7 @@ def write_dataset(folder: Path, files: int, file_bytes: int, message_bytes: int 
 
 
 def on_the_wire(addresses: list[str], scheme: str, read: Callable[[Client], bytes]) -> str:
-    os.environ["PCBR_CACHE"] += "+"
+    use_an_empty_cache()
     with ExitStack() as stack:
         links = [stack.enter_context(Link(address)) for address in addresses]
         with Client([link.address for link in links], scheme) as client:
@@ -57,9 +53,8 @@ def on_the_wire(addresses: list[str], scheme: str, read: Callable[[Client], byte
 
 def loading(path: Path, program: str) -> float:
     began = perf_counter()
-    with Server(
-        path, launcher=[sys.executable, "-c", f"{program}import pcbr.cli.__main__"]
-    ) as server:
+    launcher = [sys.executable, "-c", f"{program}import pcbr.cli.__main__"]
+    with Server(path, launcher=launcher) as server:
         assert server.address
         return perf_counter() - began
 
@@ -77,7 +72,8 @@ def case(label: str, path: Path, scheme: str, read: Callable[[Client], bytes]) -
 def speed() -> None:
     Tables.spend = lambda *_: True  # or the client would soon turn to the whole table
     with random_dataset() as dataset, local_servers(dataset.path, 2) as servers:
-        addresses, small = [server.address for server in servers], dataset.data.reshape(-1, 4 * KIB)
+        addresses = [server.address for server in servers]
+        small = dataset.data.reshape(-1, 4 * KIB)
         clients = {
             "a read with proofs": Client(addresses),
             "the same with keys": Client(addresses, "keys"),

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from time import sleep
 
-from common import GIB, MIB, random_file, report, scratch
-
+from benchmarks.common import GIB, MIB, random_file, report, scratch
 from pcbr.cli.processes import local_servers
 
 
@@ -31,11 +30,11 @@ def peaks(words: Sequence[object], servers: Sequence[int] = ()) -> tuple[int, in
 
 def main() -> None:
     with scratch() as folder:
-        source, dataset, out = random_file(folder / "in", 4 * GIB), folder / "data", folder / "out"
-        rows = [
-            ("", "command", "server"),
-            ("pack", str(peaks(["pack", source, "-o", dataset])[0]), ""),
-        ]
+        source = random_file(folder / "in", 4 * GIB)
+        dataset = folder / "data"
+        out = folder / "out"
+        pack_mib, _ = peaks(["pack", source, "-o", dataset])
+        rows = [("", "command", "server"), ("pack", str(pack_mib), "")]
         for scheme in "capacity", "compact":
             with local_servers(dataset, 2) as servers:
                 words = ["get", "--offset=3GB", "--length=1GiB", "--scheme", scheme, "-o", out]

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from random import randrange
 
-import m4ri_peer
-from common import GIB, KIB, random_dataset, report, scratch
-
+from benchmarks.common import GIB, KIB, random_dataset, report, scratch
+from benchmarks.kernels import m4ri_peer
 from pcbr.cli.processes import local_servers
 from pcbr.client import Client
 from pcbr.core.geometry import Bytes, Geometry
@@ -23,15 +22,17 @@ Tasks = dict[tuple[str, int], Callable[[], object]]
 
 
 def in_scans(data: Bytes, tasks: Tasks, rounds: int) -> list[list[str]]:
+    """Time the tasks. The table has a row for each label, and a column for each batch size."""
     seconds = measure.interleaved({("scan", 0): partial(scan, data), **tasks}, rounds)
-    unit = seconds.pop(("scan", 0))
-    return [
-        [
-            label,
-            *(f"{seconds[label, n] / unit:.2f}" if (label, n) in tasks else "" for n in BATCHES),
-        ]
-        for label in dict.fromkeys(label for label, _ in seconds)
-    ]
+    scan_seconds = seconds.pop(("scan", 0))
+
+    def cell(label: str, size: int) -> str:
+        if (label, size) not in seconds:
+            return ""
+        return f"{seconds[label, size] / scan_seconds:.2f}"
+
+    labels = dict.fromkeys(label for label, _ in seconds)
+    return [[label, *(cell(label, size) for size in BATCHES)] for label in labels]
 
 
 def as_served(backend: Backend, queries: list[BucketQuery], data: Bytes) -> None:
@@ -68,29 +69,38 @@ def kernels() -> None:
     report("One server on one thread, 1 GiB, in scans", [["", *map(str, BATCHES)], *rows])
 
 
-def end_to_end(kib: int, count: int, fold: int) -> list[list[str]]:
-    with random_dataset(GIB, kib * KIB) as dataset, local_servers(dataset.path, count) as servers:
-        data, label = dataset.data, f"{kib} KiB, {count}, {fold}"
-        clients = {s: Client([each.address for each in servers], s) for s in ("auto", "compact")}
+def bytes_moved(client: Client) -> int:
+    return client.traffic.uploaded_bytes + client.traffic.downloaded_bytes
+
+
+def end_to_end(kib: int, server_count: int, block_length: int) -> list[list[str]]:
+    label = f"{kib} KiB, {server_count}, {block_length}"
+    is_main_shape = (kib, server_count, block_length) == SHAPES[0]
+    with (
+        random_dataset(GIB, kib * KIB) as dataset,
+        local_servers(dataset.path, server_count) as servers,
+    ):
+        data = dataset.data
+        addresses = [server.address for server in servers]
+        auto = Client(addresses, "auto")
+        compact = Client(addresses, "compact")
         tasks: Tasks = {}
-        moved = [f"{label}: auto, bytes moved for each wanted"]
+        overheads = [f"{label}: auto, bytes moved for each wanted"]
         for size in BATCHES:
-            starts = [randrange(len(data) - fold + 1) for _ in range(size)]
-            if size * fold * kib * KIB > GIB // 4:
-                moved.append("")
+            wanted_bytes = size * block_length * kib * KIB
+            if wanted_bytes > GIB // 4:
+                overheads.append("")
                 continue
-            before = clients["auto"].traffic
-            blocks = clients["auto"].retrieve_many(starts, fold)
-            assert blocks == [data[start : start + fold].tobytes() for start in starts]
-            now = clients["auto"].traffic
-            both = now.uploaded_bytes + now.downloaded_bytes
-            both -= before.uploaded_bytes + before.downloaded_bytes
-            moved.append(f"{both / sum(map(len, blocks)):.2f}")
-            for scheme in clients if size <= 256 or (kib, count, fold) == SHAPES[0] else ["auto"]:
-                tasks[f"{label}: {scheme}", size] = partial(
-                    clients[scheme].retrieve_many, starts, fold
-                )
-        return [*in_scans(data, tasks, 3), moved]
+            starts = [randrange(len(data) - block_length + 1) for _ in range(size)]
+            moved_before = bytes_moved(auto)
+            blocks = auto.retrieve_many(starts, block_length)
+            assert blocks == [data[start : start + block_length].tobytes() for start in starts]
+            overheads.append(f"{(bytes_moved(auto) - moved_before) / wanted_bytes:.2f}")
+            tasks[f"{label}: auto", size] = partial(auto.retrieve_many, starts, block_length)
+            if size <= 256 or is_main_shape:  # more takes too long with a query each
+                task = partial(compact.retrieve_many, starts, block_length)
+                tasks[f"{label}: compact", size] = task
+        return [*in_scans(data, tasks, 3), overheads]
 
 
 def main() -> None:

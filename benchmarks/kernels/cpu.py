@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import m4ri_peer
 import numpy as np
-from chart import draw
-from common import GIB, KIB, report, scratch
 
+from benchmarks.common import GIB, KIB, MIB, report, scratch
+from benchmarks.kernels import m4ri_peer
+from benchmarks.kernels.chart import draw
 from pcbr.core.geometry import Bytes, Geometry
 from pcbr.core.schemes.capacity import Capacity
 from pcbr.core.schemes.randomness import Randomness
@@ -22,7 +22,7 @@ BATCHES = 1, 64, 256
 Task = Callable[[], object]
 
 
-def task(backend: Backend, data: Bytes, size: int, servers: int = 2, fold: int = 1) -> Task:
+def checked_task(backend: Backend, data: Bytes, size: int, servers: int = 2, fold: int = 1) -> Task:
     queries = random_queries(size, len(data), servers, fold)
     check_answers(backend, data, queries)
     return partial(backend.answer, queries)
@@ -68,13 +68,19 @@ def other_shapes(data: Bytes) -> dict[str, list[float]]:
         shaped = data.reshape(-1, kib * KIB)
         backend = NativeBackend(shaped, 1)
         label = f"{kib} KiB messages, {servers} servers, blocks of {fold}"
-        tasks[label] = [task(backend, shaped, size, servers, fold) for size in BATCHES]
+        tasks[label] = [checked_task(backend, shaped, size, servers, fold) for size in BATCHES]
     return in_scans(data, tasks, 3)
 
 
 def sparse(data: Bytes) -> None:
     """One server's queries of `capacity`, which name half of the dataset."""
-    backend, tasks = NativeBackend(data, 1), {}
+    backend = NativeBackend(data, 1)
+    tasks = {}
+
+    def answer_all(queries: list) -> None:
+        for query in queries:
+            backend.sparse(query)
+
     for height in 2, 4, 8:
         scheme = Capacity(2, *data.shape, len(data) // height)
         queries = [query_set.queries[0] for query_set in scheme.query_sets(0, Randomness())]
@@ -84,17 +90,18 @@ def sparse(data: Bytes) -> None:
             for part in portion
         ]
         assert np.array_equal(backend.sparse(parts[0]), NumpyBackend(data).sparse(parts[0]))
-        run: Task = partial(lambda some: [len(backend.sparse(each)) for each in some], parts)
-        tasks[f"g = {height}, {scheme.download_bytes // 2 >> 20} MiB written"] = [run]
+        written_mib = scheme.download_bytes // 2 // MIB
+        tasks[f"g = {height}, {written_mib} MiB written"] = [partial(answer_all, parts)]
     rows = [(label, f"{scans:.2f}") for label, (scans,) in in_scans(data, tasks, 5).items()]
     report("The sparse kernel on one thread", [("", "scans"), *rows])
 
 
 def growth() -> dict[str, list[float]]:
-    data, per_gib = random_messages(10 * GIB // (16 * KIB), 16 * KIB), GIB // (16 * KIB)
+    per_gib = GIB // (16 * KIB)
+    data = random_messages(10 * per_gib, 16 * KIB)
     parts = {f"{gib} GiB": data[: gib * per_gib] for gib in (1, 3, 10)}
     tasks = {
-        label: [task(NativeBackend(part, 2), part, size) for size in BATCHES]
+        label: [checked_task(NativeBackend(part, 2), part, size) for size in BATCHES]
         for label, part in parts.items()
     }
     return in_scans(data[:per_gib], tasks, 3)
@@ -103,7 +110,8 @@ def growth() -> dict[str, list[float]]:
 def main() -> None:
     data = random_messages(GIB // (16 * KIB), 16 * KIB)
     for fold in 1, 4:
-        show(f"Scans for 1 GiB, blocks of {fold}", scans := beside_the_peer(data, fold))
+        scans = beside_the_peer(data, fold)
+        show(f"Scans for 1 GiB, blocks of {fold}", scans)
         if fold == 1:
             Path("build/performance.svg").write_text(draw(BATCHES, scans))
     show("Scans for 1 GiB on one thread", other_shapes(data))

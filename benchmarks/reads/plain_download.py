@@ -17,7 +17,7 @@ from pcbr.v1 import pcbr_pb2 as pb
 @contextmanager
 def plain_download(dataset: Path) -> Iterator[Callable[[int], int]]:
     """Gives a function that downloads so many bytes from a server process, and only counts them."""
-    command = [sys.executable, __file__, str(dataset)]
+    command = [sys.executable, "-m", __name__, str(dataset)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         assert process.stdout
         address = f"127.0.0.1:{int(process.stdout.readline())}"

@@ -1,0 +1,1 @@
+"""How fast the kernels answer queries, alone and in large batches."""

@@ -1,0 +1,1 @@
+"""Whole reads on loopback: their speed, their memory and what a server can time."""

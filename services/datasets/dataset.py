@@ -20,11 +20,19 @@ from pcbr.core.text import format_size
 from pcbr.core.verify import DIGEST_BYTES, message_digests
 from pcbr.services.datasets.mapped import MappedFile, Stamp
 
-MANIFEST, MESSAGES, DIGESTS, INDEX = FILES = ("manifest.json", "messages", "digests", "index")
+MANIFEST = "manifest.json"
+MESSAGES = "messages"
+DIGESTS = "digests"
+INDEX = "index"
+FILES = (MANIFEST, MESSAGES, DIGESTS, INDEX)
+
 REMEDY = "copy or pack it again"
 
-_CHECK_BYTES = 16 << 20
-_WAVE = 4096  # checks queued at a time
+# One task of a check hashes at most this many bytes, and this many messages.
+_TASK_BYTES = 16 << 20
+_TASK_MESSAGES = 1 << 16
+_QUEUED_TASKS = 4096  # at a time
+
 _MISSING = errno.ENOENT, errno.ENOTDIR, errno.EISDIR
 
 
@@ -34,7 +42,7 @@ class DamagedMessagesError(DatasetError):
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Its sizes and tables are checked. `damaged_messages` checks the rest."""
+    """An open dataset. Its sizes, digests and index are checked; its messages are not as yet."""
 
     path: Path
     manifest: Manifest
@@ -44,7 +52,7 @@ class Dataset:
 
     @property
     def stamps(self) -> list[Stamp]:
-        """Of its files as they were opened, which was before any check."""
+        """The stamps of its files as they were opened, which was before any check."""
         return [file.stamp for file in self.files.values()]
 
     def shares_messages_with(self, other: "Dataset") -> bool:
@@ -74,18 +82,28 @@ class Dataset:
             raise DatasetError(f"{self.path} is damaged: {error}; {REMEDY}") from None
 
     def derive(self) -> Derived | None:
+        """Compute the summary, the proof pages and the name pages, none of which is stored."""
         return derive(self.manifest, self.tables["digests"], self.index())
 
     def damaged_messages(
-        self, threads: int, among: range | None = None, progress: Callable[[int], object] = int
+        self,
+        threads: int,
+        among: range | None = None,
+        progress: Callable[[int], object] = lambda size: None,
     ) -> list[int]:
-        """The numbers of the messages that differ from their digests."""
-        among = range(len(self.data)) if among is None else among
-        step = max(1, min(_CHECK_BYTES // self.data.shape[1], 1 << 16))
+        """The numbers of the messages that differ from their digests, of all or of `among`.
+
+        `progress` is called, on any thread, with the bytes that each task has checked.
+        """
+        if among is None:
+            among = range(len(self.data))
+        message_bytes = self.data.shape[1]
+        task_messages = max(1, min(_TASK_BYTES // message_bytes, _TASK_MESSAGES))
         digests = self.tables["digests"]
 
         def check(first: int) -> list[int]:
-            messages = self.data[first : min(first + step, among.stop)]
+            end = min(first + task_messages, among.stop)
+            messages = self.data[first:end]
             damaged = [
                 number
                 for number, digest in enumerate(message_digests(messages), first)
@@ -94,19 +112,22 @@ class Dataset:
             progress(messages.size)
             return damaged
 
-        found, firsts = [], among[::step]
+        all_damaged = []
+        task_starts = among[::task_messages]
         with ThreadPoolExecutor(threads) as pool:
-            for wave in range(0, len(firsts), _WAVE):
+            for first_task in range(0, len(task_starts), _QUEUED_TASKS):
                 try:
-                    results = pool.map(check, firsts[wave : wave + _WAVE])
+                    results = pool.map(check, task_starts[first_task : first_task + _QUEUED_TASKS])
                 except RuntimeError:  # there was no room for a thread's stack
                     raise MemoryError from None
-                for some in results:
-                    found += some
-        return found
+                for damaged in results:
+                    all_damaged += damaged
+        return all_damaged
 
     def require_whole(self, threads: int, among: range, progress: Callable[[int], object]) -> None:
-        if damaged := self.damaged_messages(threads, among, progress):
+        """Raise DamagedMessagesError unless all of these messages match their digests."""
+        damaged = self.damaged_messages(threads, among, progress)
+        if damaged:
             raise DamagedMessagesError(
                 f"{self.path} is damaged: {len(damaged):,} of its messages differ from their "
                 f"digests, which `pcbr verify` lists; {REMEDY}"
@@ -114,7 +135,10 @@ class Dataset:
 
 
 def open_dataset(path: Path) -> Dataset:
-    """All files come from one folder, even if `path` is pointed at another meanwhile."""
+    """Map a dataset into memory, and check all of it but the messages.
+
+    All files come from one folder, even if `path` is pointed at another meanwhile.
+    """
     try:
         folder = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         try:
@@ -128,8 +152,8 @@ def open_dataset(path: Path) -> Dataset:
 
 
 def _cannot_open(path: Path, error: OSError) -> DatasetError:
-    """Blames the dataset only if a file is missing. Any other cause lies with the machine."""
-    if error.errno in _MISSING and error.filename in FILES[1:]:
+    """Explain an error. Only a missing file is the dataset's fault; any other is the machine's."""
+    if error.errno in _MISSING and error.filename in (MESSAGES, DIGESTS, INDEX):
         return DatasetError(
             f"{path} is damaged: cannot read its {error.filename} ({error.strerror}); {REMEDY}"
         )
@@ -150,6 +174,7 @@ def _cannot_open(path: Path, error: OSError) -> DatasetError:
 
 
 def _read(path: Path, folder: int) -> Dataset:
+    """Open the dataset in the folder with this descriptor. `path` only names it."""
     files: dict[str, MappedFile] = {}
 
     def opener(name: str, flags: int) -> int:
@@ -157,9 +182,11 @@ def _read(path: Path, folder: int) -> Dataset:
 
     def mapped(name: str, size: int) -> mmap.mmap:
         with open(name, "rb", opener=opener) as file:
-            if (actual := os.fstat(file.fileno()).st_size) != size:
+            actual = os.fstat(file.fileno()).st_size
+            if actual != size:
+                condition = "truncated" if actual < size else "damaged"
                 raise DatasetError(
-                    f"{path} is {'truncated' if actual < size else 'damaged'}: its {name} file "
+                    f"{path} is {condition}: its {name} file "
                     f"has {actual:,} bytes, not {size:,}; {REMEDY}"
                 )
             try:

@@ -51,14 +51,14 @@ class MappedFile:
 
 
 _reporting = threading.Lock()
-_last_words = b""
+_bus_error_line = b""
 
 
 def _on_bus_error(number: int) -> None:
-    """Runs on the thread that faulted, which must never go on: it would fault again."""
+    """Print the explanation and exit. The thread must never go on: it would fault again."""
     try:
         _reporting.acquire()  # of several threads, one reports and the others wait for the exit
-        os.write(2, _last_words)
+        os.write(2, _bus_error_line)
     finally:
         os._exit(128 + number)
 
@@ -73,10 +73,10 @@ def explain_bus_errors(datasets: str) -> None:
     return. So the C library calls ours directly. That is safe for this signal, which interrupts
     only a read of the mapping, and never an allocation.
     """
-    global _last_words
+    global _bus_error_line
     line = (
         f"pcbr: a file of {datasets} was cut short while in use, or its disk failed (SIGBUS); run "
         "`pcbr verify` on it and start again, and never copy over a dataset that is in use"
     )
-    _last_words = printable(line).encode() + b"\n"
+    _bus_error_line = printable(line).encode() + b"\n"
     ctypes.CDLL(None).signal(int(signal.SIGBUS), _HANDLER)

@@ -16,9 +16,11 @@ from pcbr.core.verify import message_digests
 from pcbr.disk.draft import Draft
 from pcbr.services.datasets import staging
 from pcbr.services.datasets.dataset import DIGESTS, FILES, INDEX, MANIFEST, MESSAGES
-from pcbr.services.datasets.sources import find_sources
+from pcbr.services.datasets.sources import Source, find_sources
 
+# One write holds at most this many bytes, and this many messages.
 _WRITE_BYTES = 8 << 20
+_WRITE_MESSAGES = 1 << 16
 
 
 def pack(
@@ -28,9 +30,11 @@ def pack(
     replace: bool = False,
     progress: Callable[[int, int], object] = lambda done, total: None,
 ) -> Manifest:
+    """Pack a file or a folder into a dataset at `output`, and return its manifest."""
     target = Path(os.path.realpath(output))
     sources = find_sources(source)
-    if not (data_bytes := sum(file.size for file in sources)):
+    data_bytes = sum(file.size for file in sources)
+    if data_bytes == 0:
         raise UsageError(f"{source} is empty; a dataset must hold at least one byte")
     geometry = Geometry.choose(data_bytes, message_bytes)
     index = encode_index((file.name, file.size) for file in sources)
@@ -46,15 +50,8 @@ def pack(
         target.parent.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             drafts = {name: stack.enter_context(staging.new_draft(target)) for name in FILES}
-            digests_hash, done = sha256(), 0
-            chunks = (chunk for file in sources for chunk in file.read())
-            for messages in _cut(chunks, geometry.message_bytes):
-                digests = b"".join(message_digests(messages))
-                digests_hash.update(digests)
-                drafts[DIGESTS].file.write(digests)
-                drafts[MESSAGES].file.write(messages.data)
-                progress(done := min(done + messages.size, data_bytes), data_bytes)
-            manifest = Manifest.create(geometry, digests_hash.hexdigest(), index)
+            digests_hash = _write_messages(sources, geometry, drafts, progress)
+            manifest = Manifest.create(geometry, digests_hash, index)
             drafts[INDEX].file.write(index)
             drafts[MANIFEST].file.write(manifest.stored)
             _publish(drafts, target, replace)
@@ -66,30 +63,59 @@ def pack(
     return manifest
 
 
+def _write_messages(
+    sources: Iterable[Source],
+    geometry: Geometry,
+    drafts: dict[str, Draft],
+    progress: Callable[[int, int], object],
+) -> str:
+    """Write the messages and their digests. Return the SHA-256 of the digests, in hex."""
+    digests_hash = sha256()
+    done_bytes = 0
+    contents = (data for file in sources for data in file.read())
+    for messages in _cut_into_messages(contents, geometry.message_bytes):
+        digests = b"".join(message_digests(messages))
+        digests_hash.update(digests)
+        drafts[DIGESTS].file.write(digests)
+        drafts[MESSAGES].file.write(messages.data)
+        done_bytes = min(done_bytes + messages.size, geometry.data_bytes)
+        progress(done_bytes, geometry.data_bytes)
+    return digests_hash.hexdigest()
+
+
 def _check_target(target: Path, replace: bool) -> bool:
-    """Whether a dataset is there to be replaced. Nothing else is ever overwritten."""
-    if not target.exists() or (target.is_dir() and not os.listdir(target)):
+    """Return whether a dataset is there to be replaced. Raise rather than overwrite all else."""
+    if not target.exists():
         return False
-    if not (target / MANIFEST).is_file() or not set(os.listdir(target)) <= set(FILES):
+    if target.is_dir() and not os.listdir(target):
+        return False
+    is_dataset = (target / MANIFEST).is_file() and set(os.listdir(target)) <= set(FILES)
+    if not is_dataset:
         raise UsageError(f"{target} exists and is not a dataset; choose another output")
     if not replace:
         raise UsageError(f"{target} already holds a dataset; add --force to replace it")
     return True
 
 
-def _cut(chunks: Iterable[bytes], message_bytes: int) -> Iterator[Bytes]:
-    """Whole messages, one to a row and the last padded with zeros, in a buffer that is reused."""
-    rows = max(1, min(_WRITE_BYTES // message_bytes, 1 << 16))
+def _cut_into_messages(contents: Iterable[bytes], message_bytes: int) -> Iterator[Bytes]:
+    """Yield arrays of whole messages, one to a row, with the very last padded with zeros.
+
+    All of them share one buffer, so each is valid only until the next is asked for.
+    """
+    rows = max(1, min(_WRITE_BYTES // message_bytes, _WRITE_MESSAGES))
     buffer = np.empty((rows, message_bytes), np.uint8)
-    flat, filled = buffer.reshape(-1).data, 0
-    for whole in chunks:
-        chunk = memoryview(whole)
-        while chunk:
-            size = min(len(chunk), len(flat) - filled)
-            flat[filled : filled + size] = chunk[:size]
-            chunk, filled = chunk[size:], (filled + size) % len(flat)
-            if not filled:
+    flat = buffer.reshape(-1).data
+    filled = 0
+    for data in contents:
+        remaining = memoryview(data)
+        while remaining:
+            size = min(len(remaining), len(flat) - filled)
+            flat[filled : filled + size] = remaining[:size]
+            remaining = remaining[size:]
+            filled += size
+            if filled == len(flat):
                 yield buffer
+                filled = 0
     if filled:
         buffer.reshape(-1)[filled:] = 0
         yield buffer[: ceil_div(filled, message_bytes)]

@@ -15,23 +15,30 @@ log = logging.getLogger("pcbr.pack")
 
 
 class Source(NamedTuple):
+    """One file to pack, as it was when it was found. `name` is its name in the dataset."""
+
     name: bytes
     path: bytes
     size: int
     modified_ns: int
 
     def read(self) -> Iterator[bytes]:
+        """Yield the file's contents, and raise at the end if it has changed since it was found."""
         left = self.size
         try:
             with open(self.path, "rb", buffering=0) as file:
-                while left and (chunk := file.read(min(left, _READ_BYTES))):
-                    left -= len(chunk)
-                    yield chunk
+                while left:
+                    data = file.read(min(left, _READ_BYTES))
+                    if not data:
+                        break
+                    left -= len(data)
+                    yield data
                 status = os.fstat(file.fileno())
-                grew = file.read(1)
+                grew = bool(file.read(1))
         except OSError as error:
             raise _unreadable(self.path, error) from None
-        if left or grew or status.st_mtime_ns != self.modified_ns:
+        shrank = left > 0
+        if shrank or grew or status.st_mtime_ns != self.modified_ns:
             raise DatasetError(
                 f"{os.fsdecode(self.path)} changed while it was being packed; "
                 "pack again when nothing is writing to it"
@@ -39,7 +46,7 @@ class Source(NamedTuple):
 
 
 def find_sources(source: Path) -> list[Source]:
-    """A file, or the files below a folder, in the bytewise order of their names."""
+    """List one file, or the files below a folder, in the bytewise order of their names."""
     path = os.fsencode(source)
     try:
         status = os.stat(path)
@@ -53,14 +60,18 @@ def find_sources(source: Path) -> list[Source]:
 
 
 def _walk(root: bytes) -> Iterator[Source]:
-    """A link is followed only to a file inside the folder, so nothing else gets published."""
+    """Yield the files below a folder, in no particular order.
+
+    A link is followed only to a file inside the folder, so nothing else gets published.
+    """
     inside = os.path.join(os.path.realpath(root), b"")
     folders = [b""]
     while folders:
         folder = folders.pop()
         with os.scandir(os.path.join(root, folder)) as entries:
             for entry in entries:
-                name, shown = folder + entry.name, os.fsdecode(entry.path)
+                name = folder + entry.name
+                shown = os.fsdecode(entry.path)
                 if entry.is_dir(follow_symlinks=False):
                     folders.append(name + b"/")
                 elif entry.is_symlink() and not os.path.isfile(entry.path):

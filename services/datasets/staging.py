@@ -27,6 +27,7 @@ log = logging.getLogger("pcbr.pack")
 
 
 def _label(target: Path) -> str:
+    """The mark, in their names, of the scratch files and folders that belong to this target."""
     return sha256(os.fsencode(target.name)).hexdigest()[:16] + "-"
 
 
@@ -50,7 +51,7 @@ def _opened(path: Path) -> Iterator[int]:
 
 
 def new_draft(target: Path) -> Draft:
-    """One file of the dataset that will be at `target`."""
+    """Begin one file of the dataset that will be at `target`."""
     draft = Draft(target.parent, _label(target))
     _lock(draft.file.fileno())
     return draft
@@ -58,7 +59,7 @@ def new_draft(target: Path) -> Draft:
 
 @contextmanager
 def staged(target: Path) -> Iterator[Path]:
-    """An empty folder for the new dataset. Whatever is there afterwards is removed."""
+    """Give an empty folder for the new dataset. Whatever is there afterwards is removed."""
     staging = scratch_name(target.parent, _label(target))
     staging.mkdir()
     with _opened(staging) as descriptor:
@@ -72,9 +73,11 @@ def staged(target: Path) -> Iterator[Path]:
 
 def exchange(new: Path, target: Path) -> None:
     """Replace a dataset by a `staged` one, in one step where the system can."""
-    rename = getattr(ctypes.CDLL(None), "renameat2", None)
-    if rename and rename(_AT_FDCWD, bytes(new), _AT_FDCWD, bytes(target), _RENAME_EXCHANGE) == 0:
-        return
+    renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
+    if renameat2:
+        result = renameat2(_AT_FDCWD, bytes(new), _AT_FDCWD, bytes(target), _RENAME_EXCHANGE)
+        if result == 0:
+            return
     target.rename(new.with_name(_SET_ASIDE))
     new.rename(target)
 

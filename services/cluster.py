@@ -16,7 +16,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from time import monotonic, sleep
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import distributed
@@ -39,9 +39,18 @@ _FAILED = {"error", "cancelled"}
 
 _T = TypeVar("_T")
 _Future = Any  # Dask's own annotations are partial
-_Layout = dict[str, tuple[range, _Future]]  # by the address of the worker
 
 log = logging.getLogger("pcbr.server")
+
+
+class _Assignment(NamedTuple):
+    """The messages that one worker holds, and the future of its `_Shard`."""
+
+    messages: range
+    shard: _Future
+
+
+_Layout = dict[str, _Assignment]  # by the address of the worker
 
 
 class _DamagedShardError(BackendError, DamagedMessagesError):
@@ -49,7 +58,7 @@ class _DamagedShardError(BackendError, DamagedMessagesError):
 
 
 class _Shard:
-    """Lives on a worker."""
+    """A back end over some of the messages. It lives on a worker."""
 
     def __init__(
         self,
@@ -71,8 +80,8 @@ class _Shard:
         return self.backend.name
 
 
-class _Batch:
-    """Opaque, so that Dask neither searches the queries nor writes them to its log."""
+class _OpaqueQueries:
+    """The queries of one pass, wrapped so that Dask neither searches them nor logs them."""
 
     def __init__(self, queries: Sequence[Query]) -> None:
         self._queries = queries
@@ -93,19 +102,25 @@ class Cluster:
     def __init__(
         self, address: str, choice: BackendChoice, threads: int | None, insecure: bool
     ) -> None:
-        """Without `threads`, a shard uses as many as its Dask worker has."""
+        """Connect to the scheduler. Without `threads`, a shard uses all of its worker's."""
         self.insecure = insecure
         self.check_link(address.strip())
         dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
-        self.choice, self.threads = choice, threads
-        self._address, self._lock = address.strip(), threading.Lock()
+        self.choice = choice
+        self.threads = threads
+        self._address = address.strip()
+        self._lock = threading.Lock()
         self.client = self._connect()
 
     def reconnect(self) -> None:
-        """Dask's client tries for 30 seconds to find its scheduler again, then closes for good."""
+        """Replace Dask's client if it has closed.
+
+        It tries for 30 seconds to find a lost scheduler again, and then closes for good.
+        """
         with self._lock:
             if self.client.status != "running":
-                lost, self.client = self.client, self._connect()
+                lost = self.client
+                self.client = self._connect()
                 log.info("reached the Dask scheduler again")
                 lost.close()
 
@@ -122,6 +137,7 @@ class Cluster:
             ) from None
 
     def check_link(self, address: str) -> None:
+        """Refuse a scheduler or worker that queries would reach in plaintext over a network."""
         protocol, _, location = address.rpartition("://")
         if not (Address.parse(location).is_loopback or protocol == "tls" or self.insecure):
             raise UsageError(
@@ -130,11 +146,14 @@ class Cluster:
             )
 
     def open(self, dataset: Dataset, loading: Loading = ALONE) -> Backend:
+        """Have the workers check and load a dataset, and return the back end over them."""
         loading.make_room()
-        choice = replace(self.choice, name="cuda") if loading.needs_gpu else self.choice
+        choice = self.choice
+        if loading.needs_gpu:
+            choice = replace(choice, name="cuda")
         backend = ClusterBackend(self, dataset, choice)
         try:
-            backend.wait_until_loaded(loading.go_on)
+            backend.wait_until_loaded(loading.check_wanted)
         except BaseException:
             backend.close()
             raise
@@ -142,17 +161,22 @@ class Cluster:
 
 
 class ClusterBackend(Backend):
+    """One version of the dataset, in shards that follow the workers as they come and go."""
+
     name = "dask"
 
     def __init__(self, cluster: Cluster, dataset: Dataset, choice: BackendChoice) -> None:
-        self._cluster, self._client = cluster, cluster.client
+        self._cluster = cluster
+        self._client = cluster.client
         # Through a symbolic link, the path could lead to a newer version by the next split.
-        path, self._id = Path(os.path.realpath(dataset.path)), dataset.manifest.id
+        path = Path(os.path.realpath(dataset.path))
+        self._id = dataset.manifest.id
         self._load = partial(_Shard, path, self._id, choice=choice, threads=cluster.threads)
         self._messages = len(dataset.data)
         self._layout: _Layout = {}
         self._closed = threading.Event()
-        self._split(workers := self._workers())
+        workers = self._workers()
+        self._split(workers)
         threading.Thread(target=self._follow, args=[workers], daemon=True).start()
 
     def _workers(self) -> set[str]:
@@ -162,21 +186,30 @@ class ClusterBackend(Backend):
         return workers
 
     def _split(self, workers: set[str]) -> None:
+        """Divide the messages among these workers. A shard that still fits stays where it is."""
         shards = shard_ranges(self._messages, len(workers)) if workers else []
-        old, self._layout = self._layout, {}
-        kept = {
-            worker: (messages, shard)
-            for worker, (messages, shard) in old.items()
-            if worker in workers and messages in shards and shard.status not in _FAILED
-        }
+        old_layout = self._layout
+        self._layout = {}  # answers wait until the new layout is complete
+
+        layout: _Layout = {}
+        outdated = []
+        for worker, assignment in old_layout.items():
+            still_fits = worker in workers and assignment.messages in shards
+            if still_fits and assignment.shard.status not in _FAILED:
+                layout[worker] = assignment
+            else:
+                outdated.append(assignment.shard)
         # Old shards go before new ones come, and the answers that wait for them go too.
-        self._client.cancel([shard for worker, (_, shard) in old.items() if worker not in kept])
-        covered = {messages for messages, _ in kept.values()}
+        self._client.cancel(outdated)
+
+        covered = {assignment.messages for assignment in layout.values()}
         missing = [messages for messages in shards if messages not in covered]
-        self._layout = kept | {
-            worker: (messages, self._submit(worker, partial(self._load, messages)))
-            for worker, messages in zip(sorted(workers - kept.keys()), missing, strict=False)
-        }
+        free_workers = sorted(workers - layout.keys())
+        for worker, messages in zip(free_workers, missing, strict=False):
+            shard = self._submit(worker, partial(self._load, messages))
+            layout[worker] = _Assignment(messages, shard)
+        self._layout = layout
+
         if shards:
             log.info("loading %d of %d shards of %s", len(missing), len(shards), self._id[:12])
         else:
@@ -185,37 +218,50 @@ class ClusterBackend(Backend):
     def _submit(self, worker: str, function: Callable[..., object], *more: object) -> _Future:
         return self._client.submit(function, *more, workers=[worker], pure=False)
 
-    def _follow(self, current: set[str]) -> None:
-        seen, since = current, monotonic()
+    def _follow(self, split_among: set[str]) -> None:
+        """Watch the cluster until closed, and split again when workers change or shards fail.
+
+        If workers were only replaced, that happens at once. Else the cluster gets time to settle.
+        """
+        last_seen = split_among
+        changed_at = monotonic()
         while not self._closed.wait(_POLL_SECONDS):
             try:
                 self._cluster.reconnect()
                 if self._client is not self._cluster.client:  # the shards went with the old one
                     self._layout = {}
                     self._client = self._cluster.client
-                if (workers := self._workers()) != seen:
-                    seen, since = workers, monotonic()
-                replaced = seen != current and len(seen) == len(current)
-                broken = self._statuses() & _FAILED or (seen and not self._layout)
-                outdated = seen != current or broken
-                if replaced or (outdated and monotonic() > since + SETTLE_SECONDS):
-                    self._split(current := seen)
-                    since = monotonic()
+                workers = self._workers()
+                if workers != last_seen:
+                    last_seen = workers
+                    changed_at = monotonic()
+
+                workers_differ = workers != split_among
+                only_replaced = workers_differ and len(workers) == len(split_among)
+                has_failed_shard = bool(self._statuses() & _FAILED)
+                lacks_layout = bool(workers) and not self._layout
+                is_outdated = workers_differ or has_failed_shard or lacks_layout
+                has_settled = monotonic() > changed_at + SETTLE_SECONDS
+                if only_replaced or (is_outdated and has_settled):
+                    split_among = workers
+                    self._split(workers)
+                    changed_at = monotonic()
             except Exception as error:
                 log.error("cannot follow the Dask cluster: %s", error)
                 self._closed.wait(SETTLE_SECONDS)
         with suppress(Exception):  # the connection may have closed first, which frees them too
-            self._client.cancel([shard for _, shard in self._layout.values()])
+            self._client.cancel([assignment.shard for assignment in self._layout.values()])
 
     def _statuses(self) -> set[str]:
-        return {shard.status for _, shard in self._layout.values()}
+        return {assignment.shard.status for assignment in self._layout.values()}
 
     @property
     def healthy(self) -> bool:
         return self._client.status == "running" and self._statuses() == {"finished"}
 
-    def _check_loading(self) -> None:
-        for worker, (_, shard) in self._layout.items():
+    def _raise_if_loading_failed(self) -> None:
+        for worker, assignment in self._layout.items():
+            shard = assignment.shard
             if shard.status == "error":
                 cause = shard.exception()
                 problem = f"worker {worker} cannot load its shard: {str(cause) or repr(cause)}"
@@ -223,10 +269,10 @@ class ClusterBackend(Backend):
                     raise _DamagedShardError(problem)
                 raise BackendError(problem)
 
-    def wait_until_loaded(self, go_on: Callable[[], None]) -> None:
+    def wait_until_loaded(self, check_wanted: Callable[[], None]) -> None:
         while not self.healthy:
-            go_on()
-            self._check_loading()
+            check_wanted()
+            self._raise_if_loading_failed()
             sleep(0.01)
         names = self._on_shards(lambda messages: _Shard.name)
         self.on_gpu = all(name.startswith("cuda") for name in names)
@@ -234,16 +280,21 @@ class ClusterBackend(Backend):
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
         def task(shard: range) -> Callable[[_Shard], list[Bytes]]:
-            return _Batch([restrict(query, shard) for query in queries]).answer
+            return _OpaqueQueries([restrict(query, shard) for query in queries]).answer
 
         return add_up(self._on_shards(task))
 
     def _on_shards(self, task: Callable[[range], Callable[[_Shard], _T]]) -> list[_T]:
-        """All results come from one layout, so they cover every message exactly once."""
-        give_up = monotonic() + RECOVERY_SECONDS
-        while monotonic() < give_up:
-            if not (layout := self._layout) or not self.healthy:
-                self._check_loading()  # waiting for it would hold up the other version's calls
+        """Run a function on every shard, which `task` makes from that shard's range of messages.
+
+        All results come from one layout, so they cover every message exactly once.
+        """
+        deadline = monotonic() + RECOVERY_SECONDS
+        while monotonic() < deadline:
+            layout = self._layout
+            if not layout or not self.healthy:
+                # Waiting for a shard that cannot load would hold up the other version's calls.
+                self._raise_if_loading_failed()
                 sleep(_POLL_SECONDS)
                 continue
             try:
@@ -251,12 +302,12 @@ class ClusterBackend(Backend):
                     self._submit(worker, task(messages), shard)
                     for worker, (messages, shard) in layout.items()
                 ]
-                while monotonic() < give_up:
+                while monotonic() < deadline:
                     with suppress(TimeoutError), self._client.as_current():
                         distributed.wait(futures, timeout=1)  # type: ignore[no-untyped-call]
                         return list(self._client.gather(futures))
                     if self.healthy:  # slow, but nothing is lost
-                        give_up = monotonic() + RECOVERY_SECONDS
+                        deadline = monotonic() + RECOVERY_SECONDS
             except CancelledError:  # by a new split
                 sleep(_POLL_SECONDS)
             except Exception as error:

@@ -5,19 +5,29 @@ import ctypes
 from collections.abc import Callable
 
 _TRIM_SECONDS = 2
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's parameters
+
+# The numbers of mallopt's parameters.
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
 
 
 def keep_answer_buffers() -> None:
-    """Left alone, glibc gives a large answer fresh pages, which cost more than computing it."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+    """Make glibc reuse the memory of answers.
+
+    Left alone, it maps fresh memory for a large answer, which costs more than computing it.
+    """
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
+    if mallopt:
         mallopt(_MMAP_THRESHOLD, 5 << 20)
         mallopt(_TRIM_THRESHOLD, 16 << 20)
 
 
 async def trim_while(idle: Callable[[], bool]) -> None:
+    """Keep returning freed memory to the system, whenever the server is idle."""
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
-    while trim:
+    if not trim:
+        return
+    while True:
         await asyncio.sleep(_TRIM_SECONDS)
-        if idle():  # a busy server would only fault the pages in again
+        if idle():  # a busy server would only fault the memory in again
             await asyncio.to_thread(trim, 0)

@@ -10,12 +10,13 @@ from typing import Any
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 from wsgiref.types import StartResponse, WSGIEnvironment
 
+import grpc
 import prometheus_client as prometheus
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from pcbr.core.text import Address
-from pcbr.services.admission import Admission
+from pcbr.services.scheduling.admission import Admission
 from pcbr.services.transport.connections import ACCEPT_PAUSE_SECONDS, OpenConnections
 from pcbr.services.versions import Versions
 
@@ -24,9 +25,13 @@ _QUERIES = [2**power for power in range(9)]
 
 
 class Metrics(Collector):
+    """The server's counters and histograms, and the gauges that `collect` reads at each scrape."""
+
     def __init__(self, versions: Versions, admission: Admission) -> None:
-        self._versions, self._admission = versions, admission
-        self.registry = registry = prometheus.CollectorRegistry()
+        self._versions = versions
+        self._admission = admission
+        registry = prometheus.CollectorRegistry()
+        self.registry = registry
         registry.register(self)
         prometheus.ProcessCollector(registry=registry)
 
@@ -39,13 +44,16 @@ class Metrics(Collector):
             )
 
         calls = counter("calls", "Finished calls", "method", "code")
-        self.calls = cache(lambda method, code: calls.labels(method, code.name))
+        self._call_counter = cache(lambda method, code: calls.labels(method, code.name))
         self.queries = counter("queries", "Accepted queries")
         self.received = counter("received_bytes", "Bytes of requests")
         self.sent = counter("sent_bytes", "Bytes of answers and tables")
         self.latency = histogram("retrieve_seconds", "From a request to its last answer", _SECONDS)
         self._pass_queries = histogram("pass_queries", "Queries that shared a pass", _QUERIES)
         self._pass_seconds = histogram("pass_seconds", "The time of a pass", _SECONDS)
+
+    def count_call(self, method: str, code: grpc.StatusCode) -> None:
+        self._call_counter(method, code).inc()
 
     def on_pass(self, queries: int, seconds: float) -> None:
         self._pass_queries.observe(queries)
@@ -62,7 +70,7 @@ class Metrics(Collector):
         yield served
 
 
-class _Handler(WSGIRequestHandler):
+class _QuietHandler(WSGIRequestHandler):
     timeout = 10
 
     def log_message(self, format: str, *args: object) -> None:
@@ -72,15 +80,22 @@ class _Handler(WSGIRequestHandler):
 def serve_metrics(
     address: Address, metrics: Metrics, healthy: Callable[[], bool], max_connections: int
 ) -> Address:
-    """Kubernetes' gRPC probes cannot speak TLS, which is why health is here as well."""
+    """Serve /metrics and /healthz on a thread, and return the address that was bound.
+
+    Health is served here as well because Kubernetes' gRPC probes cannot speak TLS.
+    """
     exposition = prometheus.make_wsgi_app(metrics.registry)
 
     def application(request: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
         if request["PATH_INFO"] == "/metrics":
             body: Iterable[bytes] = exposition(request, start)
             return body
-        status = "200 OK" if healthy() else "503 Service Unavailable"
-        status = status if request["PATH_INFO"] == "/healthz" else "404 Not Found"
+        if request["PATH_INFO"] != "/healthz":
+            status = "404 Not Found"
+        elif healthy():
+            status = "200 OK"
+        else:
+            status = "503 Service Unavailable"
         start(status, [("Content-Type", "text/plain")])
         return [f"{status}\n".encode()]
 
@@ -104,7 +119,7 @@ def serve_metrics(
         def handle_error(self, request: object, client_address: object) -> None:
             pass  # a scraper that stalls or hangs up is not the operator's problem
 
-    server = Server((address.host, address.port), _Handler)
+    server = Server((address.host, address.port), _QuietHandler)
     server.set_app(application)
     threading.Thread(target=server.serve_forever, name="pcbr-metrics", daemon=True).start()
     return Address(address.host, server.server_port)

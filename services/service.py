@@ -5,32 +5,30 @@ import logging
 import os
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import groupby
 from time import perf_counter
-from typing import NamedTuple
 
 import grpc
 
 from pcbr.core.errors import BackendError, MalformedError
 from pcbr.core.formats import wire
-from pcbr.core.geometry import Bytes
-from pcbr.core.query import KeyQuery, WireQuery
-from pcbr.services.admission import Admission, OverloadedError, Ticket
-from pcbr.services.batcher import Batcher
 from pcbr.services.faults import UNEXPECTED, log_unexpected
 from pcbr.services.metrics import Metrics
-from pcbr.services.portions import PORTION_BYTES, Part, charge, portions, responses
-from pcbr.services.versions import Array, Version, Versions
+from pcbr.services.scheduling.admission import Admission, OverloadedError, Ticket
+from pcbr.services.scheduling.batcher import Batcher
+from pcbr.services.scheduling.chunks import CHUNK_BYTES, room_needed
+from pcbr.services.scheduling.pipeline import Pipeline, QueryGroup
+from pcbr.services.version import MESSAGES_ARRAY, Version
+from pcbr.services.versions import Versions
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
 Handler = Callable[[bytes, Context], Awaitable[bytes | None]]
 
-# Work beyond any of these limits goes to a thread, since it would hold up the other calls.
-_INLINE_BYTES = 256 << 10  # of a request to check
-_INLINE_QUERIES = 64  # to check, each of which takes up to 30 microseconds however small it is
-_INLINE_MESSAGES = 1 << 20  # to expand keys for
-_INLINE_KEY_QUERIES = 4  # to expand, each of which takes 0.3 ms however small its array is
+QUEUE_IS_FULL = "the queue is full; back off"
+
+# A request beyond either limit is checked on a thread, since it would hold up the other calls.
+_INLINE_BYTES = 256 << 10
+_INLINE_QUERIES = 64  # each takes up to 30 microseconds, however small it is
 
 _REQUEST_COPIES = 4  # as received, as parsed, and as arrays of wider integers
 _ONE_WRITE_BYTES = 7 << 19  # a call that asks less has one response, and needs no early headers
@@ -43,56 +41,62 @@ class _UnknownDatasetError(Exception):
 
 
 async def _send_headers(ticket: Ticket, context: Context) -> None:
-    """Else they go with the first write, and gRPC sends no status if that one is interrupted."""
+    """Send the headers before any answer.
+
+    gRPC sends no status if the write that carries them is interrupted.
+    """
     await ticket.wait(context.send_initial_metadata(()))
 
 
-class _Run(NamedTuple):
-    """Queries that follow each other in a request, and are about one array."""
-
-    first_number: int
-    queries: list[WireQuery]
-    array: Array
-    batcher: Batcher
-    version: Version | None = None  # whose back end is closed once nothing holds it
-
-
-def _is_slow_to_expand(runs: Sequence[_Run]) -> bool:
-    lengths = [
-        run.array.geometry.messages
-        for run in runs
-        for query in run.queries
-        if isinstance(query, KeyQuery)
-    ]
-    return len(lengths) > _INLINE_KEY_QUERIES or sum(lengths) > _INLINE_MESSAGES
+def _status_of(error: Exception) -> tuple[grpc.StatusCode, str]:
+    """The code and details that report an error to the client. The server's faults are logged."""
+    if isinstance(error, MalformedError):
+        return grpc.StatusCode.INVALID_ARGUMENT, str(error)
+    if isinstance(error, _UnknownDatasetError):
+        return grpc.StatusCode.NOT_FOUND, "that dataset is not served here"
+    if isinstance(error, OverloadedError):
+        return grpc.StatusCode.RESOURCE_EXHAUSTED, QUEUE_IS_FULL
+    if isinstance(error, BackendError | MemoryError):
+        log.error("the back end failed: %s", str(error) or "out of memory")
+        return grpc.StatusCode.UNAVAILABLE, "the back end failed"
+    log_unexpected(error)
+    return grpc.StatusCode.UNKNOWN, UNEXPECTED
 
 
 @dataclass(frozen=True)
 class Service:
+    """The handlers of the three calls, which the gRPC port and the web port share."""
+
     versions: Versions
     batcher: Batcher
     page_batcher: Batcher  # of its own, so that a proof never waits for a pass over the messages
     admission: Admission
     metrics: Metrics
     operator_id: str
-    pass_bytes: int = PORTION_BYTES
+    pass_bytes: int = CHUNK_BYTES
     instance_id: bytes = field(default_factory=lambda: os.urandom(16))
 
     def methods(self) -> dict[str, Handler]:
-        """Describe returns its response, and the others write theirs to the context."""
-        own: dict[str, Handler]
-        own = {"Describe": self._describe, "GetTable": self._get_table, "Retrieve": self._retrieve}
-        return {name: self._with_status(name, handler) for name, handler in own.items()}
-
-    def handler(self) -> grpc.GenericRpcHandler:
-        unary, streaming = grpc.unary_unary_rpc_method_handler, grpc.unary_stream_rpc_method_handler
-        methods: dict[str, grpc.RpcMethodHandler[bytes, bytes]] = {
-            name: (unary if name == "Describe" else streaming)(handler)
-            for name, handler in self.methods().items()
+        """The handlers by name. Describe returns its response, and the others write theirs."""
+        handlers: dict[str, Handler] = {
+            "Describe": self._describe,
+            "GetTable": self._get_table,
+            "Retrieve": self._retrieve,
         }
+        return {name: self._with_status(name, handler) for name, handler in handlers.items()}
+
+    def grpc_handler(self) -> grpc.GenericRpcHandler:
+        methods: dict[str, grpc.RpcMethodHandler[bytes, bytes]] = {}
+        for name, handler in self.methods().items():
+            if name == "Describe":
+                methods[name] = grpc.unary_unary_rpc_method_handler(handler)
+            else:
+                methods[name] = grpc.unary_stream_rpc_method_handler(handler)
         return grpc.method_handlers_generic_handler(wire.SERVICE, methods)
 
     def _with_status(self, method: str, handler: Handler) -> Handler:
+        """Wrap a handler, so that its calls are counted and its errors become statuses."""
+
         async def handle(request: bytes, context: Context) -> bytes | None:
             self.metrics.received.inc(len(request))
             code = grpc.StatusCode.CANCELLED
@@ -100,25 +104,15 @@ class Service:
                 response = await handler(request, context)
                 code = grpc.StatusCode.OK
                 return response
-            except MalformedError as error:
-                code, details = grpc.StatusCode.INVALID_ARGUMENT, str(error)
-            except _UnknownDatasetError:
-                code, details = grpc.StatusCode.NOT_FOUND, "that dataset is not served here"
-            except OverloadedError:
-                code, details = grpc.StatusCode.RESOURCE_EXHAUSTED, "the queue is full; back off"
-            except (BackendError, MemoryError) as error:
-                log.error("the back end failed: %s", str(error) or "out of memory")
-                code, details = grpc.StatusCode.UNAVAILABLE, "the back end failed"
             except grpc.aio.InternalError:  # the client left in the middle of a write
                 return None
             except ConnectionError:  # the same on the web port
                 raise
             except Exception as error:
-                log_unexpected(error)
-                code, details = grpc.StatusCode.UNKNOWN, UNEXPECTED
+                code, details = _status_of(error)
             finally:
-                self.metrics.calls(method, code).inc()
-            # Not `abort`: gRPC keeps its exception in a cycle, and with that the request.
+                self.metrics.count_call(method, code)
+            # `abort` would keep the request in memory, since gRPC holds its exception in a cycle.
             context.set_code(code)
             context.set_details(details)
             return None
@@ -126,14 +120,15 @@ class Service:
         return handle
 
     def _version(self, dataset_id: str) -> Version:
-        if version := self.versions.served.get(dataset_id):
-            return version
-        raise _UnknownDatasetError
+        version = self.versions.served.get(dataset_id)
+        if version is None:
+            raise _UnknownDatasetError
+        return version
 
     async def _describe(self, request: bytes, context: Context) -> bytes:
         served = self.versions.served
         manifests = [version.dataset.manifest for version in served.values()]
-        summaries = {key: version.summary for key, version in served.items()}
+        summaries = {dataset_id: version.summary for dataset_id, version in served.items()}
         description = wire.Description(
             manifests, self.instance_id, self.operator_id, summaries=summaries
         )
@@ -141,7 +136,8 @@ class Service:
 
     async def _get_table(self, request: bytes, context: Context) -> None:
         dataset_id, name = wire.decode_table_request(request)
-        table, step = self._version(dataset_id).dataset.tables[name], wire.PIECE_BYTES
+        table = self._version(dataset_id).dataset.tables[name]
+        step = wire.PIECE_BYTES
         pieces = (bytes(table[first : first + step]) for first in range(0, len(table), step))
         async with self.admission.ticket(context.peer()) as ticket:
             self.admission.reserve(ticket, 2 * min(step, len(table)))
@@ -152,14 +148,17 @@ class Service:
         began = perf_counter()
         async with self.admission.ticket(context.peer()) as ticket:
             self.admission.reserve(ticket, _REQUEST_COPIES * len(request))
-            runs = await self._parse_and_check(request)
-            charges = [charge(run.queries, run.array.geometry, self.pass_bytes) for run in runs]
-            self.admission.reserve(ticket, sum(charges))
-            self.metrics.queries.inc(sum(len(run.queries) for run in runs))
-            await self._answer(runs, ticket, context)
+            groups = await self._parse_and_check(request)
+            room = sum(
+                room_needed(group.queries, group.array.geometry, self.pass_bytes)
+                for group in groups
+            )
+            self.admission.reserve(ticket, room)
+            self.metrics.queries.inc(sum(len(group.queries) for group in groups))
+            await self._answer(groups, ticket, context)
         self.metrics.latency.observe(perf_counter() - began)
 
-    async def _parse_and_check(self, serialized: bytes) -> list[_Run]:
+    async def _parse_and_check(self, serialized: bytes) -> list[QueryGroup]:
         if len(serialized) > _INLINE_BYTES:
             return await asyncio.to_thread(lambda: self._check(wire.Request(serialized)))
         request = wire.Request(serialized)
@@ -167,52 +166,39 @@ class Service:
             return await asyncio.to_thread(self._check, request)
         return self._check(request)
 
-    def _check(self, request: wire.Request) -> list[_Run]:
+    def _check(self, request: wire.Request) -> list[QueryGroup]:
+        """Check every query of a request, and group the neighbours that are about one array."""
         version = self._version(request.dataset_id)
-        pages = {number: array.geometry.messages for number, array in version.pages.items()}
-        queries, runs, first = request.queries(len(version.dataset.data), pages), [], 0
-        for number, alike in groupby(request.arrays):
-            some = queries[first : first + len(list(alike))]
-            batcher = self.page_batcher if number else self.batcher
-            runs.append(_Run(first, some, version.array(number), batcher, version))
-            first += len(some)
-        return runs
+        page_counts = {number: array.geometry.messages for number, array in version.pages.items()}
+        queries = request.queries(len(version.dataset.data), page_counts)
 
-    async def _answer(self, runs: Sequence[_Run], ticket: Ticket, context: Context) -> None:
-        """One portion is computed while the one before it is sent, and no more."""
-        waiting = (
-            (run, portion)
-            for run in runs
-            for portion in portions(
-                run.queries, run.array.geometry, run.first_number, self.pass_bytes
-            )
-        )
-        slow_to_expand = _is_slow_to_expand(runs)
-        few = len(runs) <= 8  # or one request could keep the loop busy with trivial passes
+        groups = []
+        first = 0
+        for array_number, repeats in groupby(request.arrays):
+            end = first + len(list(repeats))
+            array = version.array(array_number)
+            batcher = self.batcher if array_number == MESSAGES_ARRAY else self.page_batcher
+            groups.append(QueryGroup(first, queries[first:end], array, batcher, version))
+            first = end
+        return groups
 
-        async def submit() -> tuple[list[Part], asyncio.Future[list[Bytes]]] | None:
-            step = partial(next, waiting, None)
-            item = await asyncio.to_thread(step) if slow_to_expand else step()
-            if not item:
-                return None
-            (_, _, (geometry, backend), batcher, _), portion = item
-            queries = [part.query for part in portion]
-            if not (answers := few and batcher.answer_if_trivial(backend, geometry, queries)):
-                return portion, asyncio.wrap_future(batcher.submit(backend, geometry, queries))
-            (done := asyncio.get_running_loop().create_future()).set_result(answers)
-            return portion, done
+    async def _answer(self, groups: Sequence[QueryGroup], ticket: Ticket, context: Context) -> None:
+        """Compute and send the answers, chunk by chunk.
 
-        computing = await submit()
+        One chunk is computed while the one before it is sent, so a call never holds more than two.
+        """
+        pipeline = Pipeline(groups, self.pass_bytes)
+        pending = await pipeline.submit_next()
         try:
             if ticket.asked > _ONE_WRITE_BYTES:
                 await _send_headers(ticket, context)
-            while computing:
-                ready = responses(computing[0], await computing[1])
-                computing = await submit()
-                await self._send(ready, ticket, context)
+            while pending is not None:
+                responses = await pending.responses()
+                pending = await pipeline.submit_next()
+                await self._send(responses, ticket, context)
         finally:
-            if computing:
-                computing[1].cancel()
+            if pending is not None:
+                pending.answers.cancel()
 
     async def _send(self, messages: Iterable[bytes], ticket: Ticket, context: Context) -> None:
         for message in messages:

@@ -1,4 +1,4 @@
-"""One version of a dataset, with all that answers for it."""
+"""One version of a dataset, with the back ends that answer its queries."""
 
 import logging
 import threading
@@ -15,18 +15,25 @@ from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.gpu_kernels.native import BUILT
 from pcbr.services.datasets.dataset import Dataset
 
+MESSAGES_ARRAY = 0  # the number by which a query names the messages; other arrays hold pages
+
 _REWRITTEN = "the dataset's files were rewritten; pack or copy it again, and send SIGHUP"
 
 log = logging.getLogger("pcbr.server")
 
 
 class Array(NamedTuple):
+    """What a query is about: the messages, or a derived array of proof pages or name pages."""
+
     geometry: Geometry
     backend: Backend
 
 
 def derive_pages(dataset: Dataset) -> tuple[bytes, dict[int, Array]]:
-    """Pages are a small part of a dataset, so the CPU answers for them whatever the back end."""
+    """Return the dataset's summary and its derived arrays by number, or both empty if it has none.
+
+    These arrays are small beside the dataset, so the CPU answers for them whatever the back end.
+    """
     try:
         derived = dataset.derive()
     except DatasetError as error:
@@ -36,14 +43,17 @@ def derive_pages(dataset: Dataset) -> tuple[bytes, dict[int, Array]]:
         log.warning("serving no pages of proofs and names, so clients download the tables")
         return b"", {}
     cpu = BackendChoice("native" if BUILT else "numpy", 1)
-    return derived.summary.stored, {
-        number: Array(Geometry(pages.size, pages.shape[1]), cpu.open(pages))
-        for number, pages in derived.arrays.items()
-    }
+    arrays = {}
+    for number, pages in derived.arrays.items():
+        page_bytes = pages.shape[1]
+        arrays[number] = Array(Geometry(pages.size, page_bytes), cpu.open(pages))
+    return derived.summary.stored, arrays
 
 
 @dataclass(eq=False)
 class Version:
+    """One loaded version of the dataset. `closed` is set once its back end has been closed."""
+
     dataset: Dataset
     backend: Backend
     summary: bytes = b""
@@ -56,7 +66,9 @@ class Version:
         return self.dataset.manifest.id
 
     def array(self, number: int) -> Array:
-        return self.pages[number] if number else Array(self.dataset.manifest.geometry, self.backend)
+        if number == MESSAGES_ARRAY:
+            return Array(self.dataset.manifest.geometry, self.backend)
+        return self.pages[number]
 
     @property
     def healthy(self) -> bool:
@@ -84,9 +96,9 @@ class _RefusingTables(Mapping[TableName, memoryview]):
 
 
 def placeholder_for(version: Version) -> Version:
-    """Stands for a dropped version when no other is left, since a description must list one.
+    """Make a version that refuses every call, and never reads the files.
 
-    It refuses every call, and never reads the files.
+    It replaces a dropped version when no other is left, since a description must list one.
     """
     dataset = replace(version.dataset, tables=_RefusingTables())
     backend = _RefusingBackend(version.backend)

@@ -28,23 +28,29 @@ log = logging.getLogger("pcbr.server")
 class Loading(NamedTuple):
     """What the server offers to, and needs of, whoever opens a dataset."""
 
-    go_on: Callable[[], None] = lambda: None  # to call meanwhile; raises if it is no longer wanted
-    make_room: Callable[[], None] = lambda: None  # to call before a card's memory is taken
-    needs_gpu: bool = False  # then a CPU must not stand in
+    # To call now and then while loading. It raises if the dataset is no longer wanted.
+    check_wanted: Callable[[], None] = lambda: None
+    # To call before any GPU memory is taken.
+    make_room: Callable[[], None] = lambda: None
+    # Whether falling back to a CPU is forbidden.
+    needs_gpu: bool = False
 
 
 # Checks a dataset's messages and puts a back end over them.
 Opener = Callable[[Dataset, Loading], Backend]
-ALONE = Loading()
+ALONE = Loading()  # for opening a dataset with no server around it
 
 
 def open_locally(
     choice: BackendChoice, dataset: Dataset, loading: Loading = ALONE, among: range | None = None
 ) -> Backend:
-    among = range(len(dataset.data)) if among is None else among
-    dataset.require_whole(choice.threads, among, lambda size: loading.go_on())
+    """Check the messages in `among`, by default all, and open a back end over them here."""
+    if among is None:
+        among = range(len(dataset.data))
+    dataset.require_whole(choice.threads, among, lambda size: loading.check_wanted())
     loading.make_room()
-    choice = replace(choice, name="cuda") if loading.needs_gpu else choice
+    if loading.needs_gpu:
+        choice = replace(choice, name="cuda")
     return choice.open(dataset.data[among.start : among.stop])
 
 
@@ -67,7 +73,10 @@ class Versions:
         threading.Thread(target=self._close_unused, name="pcbr-closer", daemon=True).start()
 
     def _close_unused(self) -> None:
-        """The last reference may go on any thread, where closing could block or switch its GPU."""
+        """Close the back end of each version that nothing holds any more, on a thread of its own.
+
+        The last reference may go on any thread, where closing could block or switch its GPU.
+        """
         while True:
             backend, closed = self._unused.get()
             try:
@@ -78,7 +87,10 @@ class Versions:
             closed.set()
 
     def _make_room(self, kept_id: str | None) -> None:
-        """A card holds two versions at most, so all but one go before another comes."""
+        """Drop every version on the GPU but `kept_id`, and wait until their memory is free.
+
+        A GPU holds two versions at most, so this must happen before another is loaded.
+        """
         if kept_id and len(self.served) > 1 and self._on_gpu():
             log.info("making room on the GPU")
             self._serve([self.served[kept_id]])
@@ -88,19 +100,22 @@ class Versions:
                 break
             gc.collect()
             self._leaving_gpu[0].wait(1)
-            self._go_on()
+            self._check_wanted()
 
     def _on_gpu(self) -> bool:
         return any(version.backend.on_gpu for version in self.served.values())
 
     def healthy(self) -> bool:
-        """Only the newest counts: the files of the one before it may be gone."""
-        return not self._lost_newest and next(iter(self.served.values())).healthy
+        """Whether the newest version can answer. The files of the one before it may be gone."""
+        if self._lost_newest:
+            return False
+        newest = next(iter(self.served.values()))
+        return newest.healthy
 
     def abandon_loading(self) -> None:
         self._abandoned.set()
 
-    def _go_on(self) -> None:
+    def _check_wanted(self) -> None:
         if self._abandoned.is_set():
             raise BackendError("the server is stopping")
 
@@ -132,16 +147,23 @@ class Versions:
             raise DatasetError(f"--previous: {error}") from None
 
     def _load_newest(self, dataset: Dataset, previous: Dataset | None) -> None:
+        """Serve `dataset` as the newest version, with at most one that is served already."""
+        previous_id = previous.manifest.id if previous else None
         # The ids that could stay beside it, best first.
-        staying = [key for key, version in self.served.items() if not version.damaged]
-        if previous and previous.manifest.id in staying:
-            staying.remove(previous.manifest.id)
-            staying.insert(0, previous.manifest.id)
-        newest = self._version_of(dataset, kept_id=next(iter(staying), None))
-        if previous and previous.manifest.id == newest.id:
-            staying = []
-        older = [self.served[key] for key in staying if key in self.served and key != newest.id]
-        self._serve([newest, *older[:1]])
+        candidates = [version.id for version in self.served.values() if not version.damaged]
+        if previous_id in candidates:
+            candidates.remove(previous_id)
+            candidates.insert(0, previous_id)
+        best_id = candidates[0] if candidates else None
+
+        newest = self._version_of(dataset, kept_id=best_id)
+        versions = [newest]
+        if previous_id != newest.id:  # if both paths hold one dataset, it is served alone
+            for dataset_id in candidates:
+                if dataset_id in self.served and dataset_id != newest.id:
+                    versions.append(self.served[dataset_id])
+                    break
+        self._serve(versions)
         self._lost_newest = False
 
     def _load_previous(self, dataset: Dataset, newest_id: str) -> None:
@@ -156,7 +178,7 @@ class Versions:
         size = format_size(dataset.manifest.geometry.data_bytes)
         log.info("checking %s (%s)", dataset.path, size)
         summary, pages = derive_pages(dataset)
-        loading = Loading(self._go_on, partial(self._make_room, kept_id), self._on_gpu())
+        loading = Loading(self._check_wanted, partial(self._make_room, kept_id), self._on_gpu())
         try:
             backend = self._opener(dataset, loading)
         except DamagedMessagesError:
@@ -172,7 +194,10 @@ class Versions:
         return version
 
     def _is_serving(self, dataset: Dataset) -> bool:
-        """An equal id is not enough, since it says nothing of the messages on disk."""
+        """Whether a version serves these very files, unchanged.
+
+        An equal id is not enough, since it says nothing of the messages on disk.
+        """
         version = self.served.get(dataset.manifest.id)
         if not version or version.damaged:
             return False
@@ -194,7 +219,8 @@ class Versions:
 
     def _drop(self, version: Version, file_name: str) -> None:
         log.error("the %s file of dataset %s was rewritten in place", file_name, version.id)
-        if version.id == next(iter(self.served)):
+        newest_id = next(iter(self.served))
+        if version.id == newest_id:
             self._lost_newest = True
         others = [other for other in self.served.values() if other is not version]
         self._serve(others or [placeholder_for(version)])

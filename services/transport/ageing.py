@@ -10,22 +10,24 @@ Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
 
 class AgeingServer(web.Server):
-    """An old connection is closed at once if it is idle, and else after its request."""
+    """Closes each connection that grows old: at once if it is idle, and else after its request."""
 
     def __init__(self, handler: Handler, age_seconds: float, **options: Any) -> None:
         super().__init__(self._serve, **options)
-        self._handle, self._age_seconds = handler, age_seconds
-        self._young: dict[object, asyncio.TimerHandle] = {}
+        self._handle = handler
+        self._age_seconds = age_seconds
+        self._young: dict[object, asyncio.TimerHandle] = {}  # each with the timer that ends it
         self._busy: set[object] = set()
 
     def connection_made(self, handler: Any, transport: asyncio.Transport) -> None:
         super().connection_made(handler, transport)
-        later = asyncio.get_running_loop().call_later
-        self._young[handler] = later(self._age_seconds, self._expire, handler, transport)
+        loop = asyncio.get_running_loop()
+        self._young[handler] = loop.call_later(self._age_seconds, self._expire, handler, transport)
 
     def connection_lost(self, handler: Any, exc: BaseException | None = None) -> None:
         super().connection_lost(handler, exc)
-        if timer := self._young.pop(handler, None):
+        timer = self._young.pop(handler, None)
+        if timer:
             timer.cancel()
 
     @property

@@ -44,11 +44,11 @@ class OpenConnections:
         self._by_descriptor: dict[int, socket.socket] = {}  # the least recently used comes first
 
     def admit(self, connection: socket.socket) -> bool:
-        """Make room for a connection. If that fails, the caller must close it."""
+        """Make room for a connection and record it. On False, the caller must close it."""
         self._by_descriptor.pop(connection.fileno(), None)
         if len(self._by_descriptor) >= self._limit:
             self._forget_closed()
-        if len(self._by_descriptor) >= self._limit and not self._end_one():
+        if len(self._by_descriptor) >= self._limit and not self._end_longest_idle():
             return False
         self._by_descriptor[connection.fileno()] = connection
         return True
@@ -66,7 +66,8 @@ class OpenConnections:
             if connection.fileno() < 0:
                 del self._by_descriptor[descriptor]
 
-    def _end_one(self) -> bool:
+    def _end_longest_idle(self) -> bool:
+        """End the connection that has been idle for longest. Return False if all are busy."""
         for descriptor, connection in self._by_descriptor.items():
             if not self._is_busy(connection):
                 with suppress(OSError):

@@ -40,16 +40,19 @@ class Deliveries:
 
     @asynccontextmanager
     async def call(self, peer: str) -> AsyncIterator[None]:
+        """Surround a call. The last one on an old connection ends only when its socket is empty."""
         connection = self._connection(peer)
         connection.calls += 1
         try:
             yield
         finally:
             connection.calls -= 1
-        if not connection.calls and monotonic() - connection.first_seen > self._old_after:
+        is_old = monotonic() - connection.first_seen > self._old_after
+        if is_old and connection.calls == 0:
             await self._until_delivered(peer, connection)
 
     def _connection(self, peer: str) -> _Connection:
+        """Find or make the record of a peer's connection, and mark it as the latest to call."""
         now = monotonic()
         connection = self._connections.pop(peer, None)
         if connection is None or now - connection.first_seen > self._closed_after:
@@ -60,7 +63,7 @@ class Deliveries:
         return connection
 
     async def _until_delivered(self, peer: str, connection: _Connection) -> None:
-        """A call that begins meanwhile takes over the wait."""
+        """Wait until the socket is empty, or until another call begins and takes over the wait."""
         if connection.descriptor is None:
             connection.descriptor = await asyncio.to_thread(sockets.find_descriptor, peer)
         if connection.descriptor is None:

@@ -25,29 +25,37 @@ _LOOK_SECONDS = 0.5  # between looks at all sockets
 
 
 class Drain:
+    """Keeps track of the running gRPC calls, so that `stop` can let them finish."""
+
     def __init__(self, deliveries: Deliveries) -> None:
         self._deliveries = deliveries
         self._refusing = False
         self._shutting_down = False
         self._running = 0
-        self._watchers: set[asyncio.Timeout] = set()
+        self._interrupters: set[asyncio.Timeout] = set()
 
     def follow(self, method: str, handler: Handler) -> Handler:
         """Wrap a method's handler. Our own calls are waited for, and all others are ended."""
         if method.startswith(f"/{wire.SERVICE}/"):
-            return self._waited_for(handler)
-        return self._ended(handler)
+            return self._awaited_on_stop(handler)
+        return self._interrupted_on_stop(handler)
 
     async def stop(self, server: grpc.aio.Server, seconds: float) -> None:
+        """Refuse new calls, and shut down when the running ones are over or `seconds` are up."""
         loop = asyncio.get_running_loop()
         deadline = loop.time() + seconds
         self._refusing = True
         while self._running and loop.time() < deadline:
             await asyncio.sleep(_POLL_SECONDS)
         self._shutting_down = True
-        for watcher in self._watchers:
-            watcher.reschedule(0)
-        stopping = asyncio.create_task(server.stop(max(deadline - loop.time(), _POLL_SECONDS)))
+        for interrupter in self._interrupters:
+            interrupter.reschedule(0)
+        grace_seconds = max(deadline - loop.time(), _POLL_SECONDS)
+        await self._shut_down(server, grace_seconds)
+
+    async def _shut_down(self, server: grpc.aio.Server, grace_seconds: float) -> None:
+        """Stop gRPC, and wait only for the connections that have made calls."""
+        stopping = asyncio.create_task(server.stop(grace_seconds))
         while not stopping.done():
             await asyncio.wait([stopping], timeout=_LOOK_SECONDS)
             peers = await asyncio.to_thread(carried_bytes)
@@ -56,7 +64,7 @@ class Drain:
                 break
         await stopping
 
-    def _waited_for(self, handler: Handler) -> Handler:
+    def _awaited_on_stop(self, handler: Handler) -> Handler:
         async def handle(requests: object, context: Any) -> Any:
             if self._refusing:
                 await context.abort(grpc.StatusCode.UNAVAILABLE, STOPPING)
@@ -69,19 +77,19 @@ class Drain:
 
         return handle
 
-    def _ended(self, handler: Handler) -> Handler:
-        """For health and reflection, whose streams never finish by themselves."""
+    def _interrupted_on_stop(self, handler: Handler) -> Handler:
+        """Wrap a handler of health or reflection, whose streams never finish by themselves."""
 
         async def handle(requests: object, context: Any) -> Any:
             if self._shutting_down:
                 await context.abort(grpc.StatusCode.UNAVAILABLE, STOPPING)
             try:
-                async with asyncio.timeout(None) as watcher:
-                    self._watchers.add(watcher)
+                async with asyncio.timeout(None) as interrupter:
+                    self._interrupters.add(interrupter)
                     return await handler(requests, context)
             except TimeoutError:
                 await context.abort(grpc.StatusCode.UNAVAILABLE, STOPPING)
             finally:
-                self._watchers.discard(watcher)
+                self._interrupters.discard(interrupter)
 
         return handle

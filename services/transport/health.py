@@ -21,15 +21,21 @@ class Health:
         health_pb2_grpc.add_HealthServicer_to_server(self._servicer, server)
 
     async def follow(self) -> None:
-        status, last = health_pb2.HealthCheckResponse, None
+        """Keep the reported status in step with the server's health."""
+        reported = None
         while True:
-            if (healthy := self._healthy()) != last:
-                for name in "", wire.SERVICE:
-                    await self._servicer.set(
-                        name, status.SERVING if healthy else status.NOT_SERVING
-                    )
-            last = healthy
+            healthy = self._healthy()
+            if healthy != reported:
+                await self._report(healthy)
+                reported = healthy
             await asyncio.sleep(_POLL_SECONDS)
 
+    async def _report(self, healthy: bool) -> None:
+        statuses = health_pb2.HealthCheckResponse
+        status = statuses.SERVING if healthy else statuses.NOT_SERVING
+        await self._servicer.set("", status)  # the empty name stands for the whole server
+        await self._servicer.set(wire.SERVICE, status)
+
     async def drain(self) -> None:
+        """Report NOT_SERVING from here on."""
         await self._servicer.enter_graceful_shutdown()

@@ -29,10 +29,10 @@ class Listener:
     def start(self, address: Address) -> Address:
         """Listen on every address that the host stands for, and return the one with its port."""
         found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
-        families = {place[0]: family for family, _, _, _, place in found}
+        family_by_host = {socket_address[0]: family for family, _, _, _, socket_address in found}
         port = address.port
         failures = []
-        for host, family in families.items():
+        for host, family in family_by_host.items():
             try:
                 listening = socket.create_server((host, port), family=family, backlog=1024)
             except OSError as error:  # as for ::1, where localhost names it but IPv6 is off
@@ -41,7 +41,7 @@ class Listener:
             listening.setblocking(False)
             port = listening.getsockname()[1]
             self._spawn(self._accept(listening))
-        if len(failures) == len(families):
+        if len(failures) == len(family_by_host):
             raise failures[0]
         return Address(address.host, port)
 

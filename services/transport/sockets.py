@@ -13,19 +13,24 @@ _TCP_INFO = struct.Struct("120xQQ")  # Linux's struct tcp_info, up to bytes_acke
 
 
 def carried_bytes() -> dict[str, int]:
-    """By the peer, as gRPC names it. Empty where the system does not say."""
+    """The bytes that each connection has carried both ways, by its `peer_name`.
+
+    The result is empty where the system does not say.
+    """
     carried = {}
     for descriptor in _descriptors():
-        with suppress(OSError, ValueError, struct.error), _borrow(descriptor) as each:
-            info = each.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-            carried[peer_name(*each.getpeername()[:2])] = sum(_TCP_INFO.unpack(info))
+        with suppress(OSError, ValueError, struct.error), _borrow(descriptor) as connection:
+            info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+            acknowledged, received = _TCP_INFO.unpack(info)
+            carried[_peer_of(connection)] = acknowledged + received
     return carried
 
 
 def find_descriptor(peer: str) -> int | None:
+    """The descriptor of the connection to this peer, which gRPC does not reveal."""
     for descriptor in _descriptors():
-        with suppress(OSError, ValueError), _borrow(descriptor) as each:
-            if _leads_to(each, peer):
+        with suppress(OSError, ValueError), _borrow(descriptor) as connection:
+            if _leads_to(connection, peer):
                 return descriptor
     return None
 
@@ -48,7 +53,12 @@ def undelivered_bytes(connection: socket.socket) -> int:
 
 def _leads_to(connection: socket.socket, peer: str) -> bool:
     is_internet = connection.family in (socket.AF_INET, socket.AF_INET6)
-    return is_internet and peer_name(*connection.getpeername()[:2]) == peer
+    return is_internet and _peer_of(connection) == peer
+
+
+def _peer_of(connection: socket.socket) -> str:
+    host, port = connection.getpeername()[:2]
+    return peer_name(host, port)
 
 
 def _descriptors() -> list[int]:
@@ -59,6 +69,7 @@ def _descriptors() -> list[int]:
 
 
 def _borrow(descriptor: int) -> socket.socket:
+    """Make a socket from a copy of the descriptor, so that closing it leaves the original open."""
     copy = os.dup(descriptor)
     try:
         return socket.socket(fileno=copy)
@@ -68,6 +79,7 @@ def _borrow(descriptor: int) -> socket.socket:
 
 
 def peer_name(host: str, port: int) -> str:
+    """Spell a client's address as gRPC's `context.peer()` does."""
     address = ip_address(host)
     if isinstance(address, IPv6Address) and not address.ipv4_mapped:
         return f"ipv6:%5B{host}%5D:{port}"

@@ -19,30 +19,41 @@ log = logging.getLogger("pcbr.server")
 
 @dataclass(frozen=True)
 class Tls:
+    """The paths of a server's TLS files. With `client_ca`, clients must show a certificate."""
+
     certificate: Path
     key: Path
     client_ca: Path | None = None
 
     def credentials(self) -> grpc.ServerCredentials:
-        fetcher: Any = self._reloader(self._read)  # the stubs leave out that None means "unchanged"
-        return grpc.dynamic_ssl_server_credentials(self._read(), fetcher, bool(self.client_ca))
+        """The credentials for the gRPC port."""
+        # gRPC's type stubs leave out that a fetcher may return None for "unchanged".
+        fetcher: Any = self._reloader(self._read_for_grpc)
+        initial = self._read_for_grpc()
+        return grpc.dynamic_ssl_server_credentials(initial, fetcher, bool(self.client_ca))
 
     def web_context(self) -> ssl.SSLContext:
-        reload, current = self._reloader(self._read_for_the_web), self._read_for_the_web()
+        """The context for the web port. It hands each handshake to the newest certificate."""
+        reload = self._reloader(self._read_for_the_web)
+        initial = self._read_for_the_web()
+        newest = initial
 
-        def choose(connection: Any, name: str | None, context: ssl.SSLContext) -> None:
-            nonlocal current
-            connection.context = current = reload() or current
+        def use_newest(connection: Any, name: str | None, context: ssl.SSLContext) -> None:
+            nonlocal newest
+            newest = reload() or newest
+            connection.context = newest
 
-        (first := current).sni_callback = choose  # it runs in every handshake, with a name or not
-        return first
+        initial.sni_callback = use_newest  # it runs in every handshake, with a name or not
+        return initial
 
     def _reloader(self, read: Callable[[], _T]) -> Callable[[], _T | None]:
-        seen = self._versions()
+        """Wrap `read`, so that it gives None unless the files have changed and are usable."""
+        seen = self._file_stamps()
 
         def reload() -> _T | None:
             nonlocal seen
-            if (current := self._versions()) == seen:
+            current = self._file_stamps()
+            if current == seen:
                 return None
             seen = current
             try:
@@ -56,22 +67,24 @@ class Tls:
         return reload
 
     def _read_for_the_web(self) -> ssl.SSLContext:
-        read_identity(self.certificate, self.key)
+        read_identity(self.certificate, self.key)  # for its errors, which are clearer than ssl's
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.load_cert_chain(self.certificate, self.key)
         if self.client_ca:
             # A resumed session would outlive a withdrawn CA, and TLS 1.2 resumes without tickets.
-            context.minimum_version, context.num_tickets = ssl.TLSVersion.TLSv1_3, 0
+            context.minimum_version = ssl.TLSVersion.TLSv1_3
+            context.num_tickets = 0
             context.verify_mode = ssl.CERT_REQUIRED
             context.load_verify_locations(cadata=read_certificates(self.client_ca).decode())
         return context
 
-    def _read(self) -> grpc.ServerCertificateConfiguration:
+    def _read_for_grpc(self) -> grpc.ServerCertificateConfiguration:
         roots = read_certificates(self.client_ca) if self.client_ca else None
         identity = read_identity(self.certificate, self.key)
         return grpc.ssl_server_certificate_configuration([identity], roots)
 
-    def _versions(self) -> list[tuple[int, int, int]]:
+    def _file_stamps(self) -> list[tuple[int, int, int]]:
+        """A value that changes whenever one of the files does."""
         try:
             files = [path.stat() for path in (self.certificate, self.key, self.client_ca) if path]
         except OSError:

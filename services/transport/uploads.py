@@ -20,6 +20,8 @@ WINDOW_BYTES = 1 << 20  # what a waiting call may send; less would cost most bat
 
 
 class Uploads(grpc.aio.ServerInterceptor):
+    """Wraps every gRPC handler, so that it reads its request in turn and `drain` follows it."""
+
     def __init__(self, drain: Drain) -> None:
         self._drain = drain
         self._turns: WeakValueDictionary[tuple[str, str], asyncio.Semaphore] = WeakValueDictionary()
@@ -31,24 +33,34 @@ class Uploads(grpc.aio.ServerInterceptor):
         handler_call_details: grpc.HandlerCallDetails,
     ) -> Any:
         method = handler_call_details.method
-        if method not in self._handlers and (handler := await continuation(handler_call_details)):
-            self._handlers[method] = self._taking_a_stream(method, handler)
+        if method not in self._handlers:
+            handler = await continuation(handler_call_details)
+            if handler:
+                self._handlers[method] = self._taking_a_stream(method, handler)
         return self._handlers.get(method)
 
     def _taking_a_stream(self, method: str, handler: Any) -> Any:
+        """Make a handler that does the same, but asks for each request only when it may."""
+
         async def read(context: Any) -> Any:
-            key = context.peer(), method
-            async with self._turns.setdefault(key, asyncio.Semaphore(AT_ONCE)):
+            key = (context.peer(), method)
+            turn = self._turns.setdefault(key, asyncio.Semaphore(AT_ONCE))
+            async with turn:
                 return await context.read()
 
         async def read_all(context: Any) -> AsyncIterator[Any]:
-            while (request := await read(context)) is not grpc.aio.EOF:
+            while True:
+                request = await read(context)
+                if request is grpc.aio.EOF:
+                    return
                 yield request
 
         async def one_request(_: object, context: Any) -> Any:
-            if (request := await read(context)) is grpc.aio.EOF:
+            request = await read(context)
+            if request is grpc.aio.EOF:
                 await context.abort(grpc.StatusCode.INVALID_ARGUMENT, "the call has no request")
-            return await (handler.unary_unary or handler.unary_stream)(request, context)
+            respond = handler.unary_unary or handler.unary_stream
+            return await respond(request, context)
 
         async def many_requests(_: object, context: Any) -> None:
             async for response in handler.stream_stream(read_all(context), context):

@@ -14,9 +14,10 @@ from support.schemes import reference
 from pcbr.core.errors import BackendError
 from pcbr.core.geometry import Geometry
 from pcbr.gpu_kernels.fallback import NumpyBackend
-from pcbr.services import portions
-from pcbr.services.batcher import Batcher
-from pcbr.services.service import Service, _Run
+from pcbr.services.scheduling import chunks
+from pcbr.services.scheduling.batcher import Batcher
+from pcbr.services.scheduling.pipeline import QueryGroup
+from pcbr.services.service import Service
 from pcbr.services.versions import Array
 
 RNG = np.random.default_rng(0)
@@ -101,8 +102,8 @@ def test_a_cancelled_call_gets_no_further_pass(backend, ask):
 
 
 def test_a_query_gets_on_at_the_next_segment_and_off_after_a_round(backend, ask, monkeypatch):
-    monkeypatch.setattr("pcbr.services.batcher.SEGMENT_BYTES", 1)
-    monkeypatch.setattr("pcbr.services.batcher.SEGMENT_HEIGHT", 1)
+    monkeypatch.setattr("pcbr.services.scheduling.jobs.SEGMENT_BYTES", 1)
+    monkeypatch.setattr("pcbr.services.scheduling.jobs.SEGMENT_HEIGHT", 1)
     early = ask(5)
     assert backend.next() == [5]
     late = ask(5, 5)
@@ -113,8 +114,8 @@ def test_a_query_gets_on_at_the_next_segment_and_off_after_a_round(backend, ask,
 
 
 def test_a_lone_query_at_an_idle_server_takes_one_pass(monkeypatch):
-    monkeypatch.setattr("pcbr.services.batcher.SEGMENT_BYTES", 1)
-    monkeypatch.setattr("pcbr.services.batcher.SEGMENT_HEIGHT", 1)
+    monkeypatch.setattr("pcbr.services.scheduling.jobs.SEGMENT_BYTES", 1)
+    monkeypatch.setattr("pcbr.services.scheduling.jobs.SEGMENT_HEIGHT", 1)
     passes = []
     for count in 1, 2:
         with closing(Batcher(lambda queries, seconds: passes.append(queries))) as batcher:
@@ -128,7 +129,7 @@ def test_calls_share_a_pass_as_far_as_their_answers_fit(backend):
         for count in 4, 1, 1, 1:  # a query's answer is 40 bytes
             batcher.submit(backend, Geometry(DATA.size, 10), selections(RNG, count, 12, 1, 4))
             if count == 4:
-                assert backend.current() == [4] * 4, "one call's portion is never split"
+                assert backend.current() == [4] * 4, "one call's chunk is never split"
         assert [backend.next(), backend.next()] == [[4, 4], [4]]
         backend.verdicts.put(None)
 
@@ -149,14 +150,14 @@ def test_a_failed_pass_fails_its_own_calls_only(backend, ask):
 
 
 def test_portions_are_bounded_and_cover_the_answers_in_order(monkeypatch):
-    monkeypatch.setattr(portions, "PORTION_BYTES", 70)
-    monkeypatch.setattr(portions, "SLICE_BYTES", 25)
+    monkeypatch.setattr(chunks, "CHUNK_BYTES", 70)
+    monkeypatch.setattr(chunks, "SLICE_BYTES", 25)
     queries = [selections(RNG, 1, 12, 1, fold)[0] for fold in (1, 5, 2, 12, 3, 3, 3, 7)]
     queries.append(sparse(RNG, 12, 2, [2] * 11))
     answers = [b""] * len(queries)
-    for portion in portions.portions(queries, Geometry(DATA.size, 10)):
+    for chunk in chunks.cut_into_chunks(queries, Geometry(DATA.size, 10)):
         held = 0
-        for number, offset, part in portion:
+        for number, offset, part in chunk:
             assert offset == len(answers[number]) and not any(answers[number + 1 :])
             answers[number] += reference.answer(part, DATA).tobytes()
             held += len(answers[number]) - offset
@@ -166,7 +167,7 @@ def test_portions_are_bounded_and_cover_the_answers_in_order(monkeypatch):
 
 @pytest.mark.parametrize("ready", [0, 1], ids=["while computing", "while writing"])
 def test_a_cancelled_call_withdraws_its_portion(monkeypatch, ready):
-    monkeypatch.setattr(portions, "SLICE_BYTES", 10)
+    monkeypatch.setattr(chunks, "SLICE_BYTES", 10)
     futures = []
 
     def submit(backend, geometry, queries):
@@ -180,13 +181,13 @@ def test_a_cancelled_call_withdraws_its_portion(monkeypatch, ready):
         ticket = Mock(wait=lambda writing: writing, asked=1 << 30)
         context = Mock(send_initial_metadata=AsyncMock(), write=lambda _: asyncio.Event().wait())
         queries = selections(RNG, 1, 12, 1, 12)
-        run = _Run(
+        group = QueryGroup(
             0,
             queries,
             Array(Geometry(DATA.size, 10), None),
             Mock(submit=submit, answer_if_trivial=lambda *_: None),
         )
-        call = asyncio.create_task(service._answer([run], ticket, context))
+        call = asyncio.create_task(service._answer([group], ticket, context))
         while len(futures) <= ready and not call.done():
             await asyncio.sleep(0)
         call.cancel()

@@ -17,7 +17,7 @@ from pcbr.core.schemes.randomness import Randomness
 from pcbr.gpu_kernels import expansion
 from pcbr.gpu_kernels.native import NativeBackend
 from pcbr.gpu_kernels.split import SplitBackend, shard_ranges
-from pcbr.services import portions
+from pcbr.services.scheduling import chunks
 from pcbr.v1 import pcbr_pb2 as pb
 
 
@@ -56,9 +56,9 @@ def test_keys_are_charged_as_expanded_and_expand_a_portion_at_a_time():
     geometry = Geometry(1 << 30, 64)
     (query_set,) = Keys(2, geometry.messages, 64, 1).query_sets(0, Randomness())
     queries = [query_set.queries[0]] * 1024
-    charged = portions.charge(queries, geometry)
+    charged = chunks.room_needed(queries, geometry)
     tracemalloc.start()
-    first = next(portions.portions(queries, geometry))
+    first = next(chunks.cut_into_chunks(queries, geometry))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 60 << 20 < peak < charged - (128 << 20) and len(first) == 31

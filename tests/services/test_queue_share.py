@@ -19,8 +19,8 @@ from pcbr.core.geometry import Geometry
 from pcbr.core.query import key_bytes
 from pcbr.core.schemes import keys
 from pcbr.gpu_kernels.fallback import NumpyBackend
-from pcbr.services.admission import Admission
-from pcbr.services.batcher import Batcher
+from pcbr.services.scheduling.admission import Admission
+from pcbr.services.scheduling.batcher import Batcher
 from pcbr.services.service import Service
 from pcbr.services.versions import Array
 from pcbr.v1 import pcbr_pb2 as pb

@@ -7,9 +7,13 @@ class PcbrError(Exception):
     """The base of every error that pcbr raises."""
 
     def __copy__(self) -> Self:
-        """Without the traceback, which the default would keep once Dask has been imported."""
-        recipe: Any = self.__reduce__()
-        twin = type(self)(*recipe[1])
+        """Copy the error without its traceback.
+
+        The default copy would keep the traceback once Dask has been imported.
+        """
+        reduced: Any = self.__reduce__()
+        arguments = reduced[1]
+        twin = type(self)(*arguments)
         vars(twin).update(vars(self))
         return twin
 
@@ -39,6 +43,7 @@ class WithdrawnError(DatasetError):
         return self.advising("call refresh()")
 
     def advising(self, remedy: str) -> str:
+        """Return the message with a front end's own way to move to the new version."""
         return f"{self.args[0]}; {remedy} to use the new one, or change the id if it is pinned"
 
 

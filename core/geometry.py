@@ -2,6 +2,9 @@
 
 Column c of a block length D is the messages c, c + D, c + 2D, ... Every block holds exactly one
 message of each column, so a retrieval is D independent retrievals of one message.
+
+Docstrings in this package use the paper's letters: N servers, K messages of S bytes, blocks of D
+messages, and L subpackets in a message.
 """
 
 import operator
@@ -20,13 +23,17 @@ MAX_SERVERS = 16  # a digit then fits four bits
 MAX_MESSAGES = 1 << 24  # 16 TiB at the default message size, and a selection of at most 8 MiB
 MAX_MESSAGE_BYTES = 64 << 20  # clients and servers hold a few messages in memory
 
+_DEFAULT_MOST_MESSAGES = 1 << 16
+_SMALLEST_DEFAULT_BYTES = 4 << 10
+_LARGEST_DEFAULT_BYTES = 1 << 20
+
 
 def ceil_div(numerator: int, denominator: int) -> int:
     return -(-numerator // denominator)
 
 
 def whole_number(value: SupportsIndex, name: str) -> int:
-    """A Python int, since NumPy's integers would overflow in the arithmetic on offsets."""
+    """Convert a caller's integer to a Python int. NumPy's would overflow in sums of offsets."""
     try:
         return operator.index(value)
     except TypeError:
@@ -41,9 +48,19 @@ def check_server_count(servers: int) -> None:
         )
 
 
+def _default_message_bytes(data_bytes: int) -> int:
+    """Return the least power of two from 4 KiB to 1 MiB that keeps K within 65,536, or 1 MiB."""
+    needed = ceil_div(data_bytes, _DEFAULT_MOST_MESSAGES)
+    power_of_two = 1 << (needed - 1).bit_length()
+    return min(max(power_of_two, _SMALLEST_DEFAULT_BYTES), _LARGEST_DEFAULT_BYTES)
+
+
 @dataclass(frozen=True)
 class Span:
-    """A block to retrieve, and which of its bytes the caller wants. Only the length is public."""
+    """A block to retrieve, and which of its bytes the caller wants. Only the length is public.
+
+    `start` and `block_length` count messages. `keep` counts bytes from the start of the block.
+    """
 
     start: int = field(repr=False)
     block_length: int
@@ -59,10 +76,9 @@ class Geometry:
 
     @classmethod
     def choose(cls, data_bytes: int, message_bytes: int | None = None) -> "Geometry":
-        """Check a message size, or pick the default: the least that keeps K within 65,536."""
+        """Make a geometry within the limits, with the default message size if none is given."""
         if message_bytes is None:
-            needed = 1 << (ceil_div(data_bytes, 1 << 16) - 1).bit_length()
-            message_bytes = min(max(needed, 4 << 10), 1 << 20)
+            message_bytes = _default_message_bytes(data_bytes)
         if data_bytes < 1:
             raise UsageError("a dataset must hold at least one byte")
         if not 1 <= message_bytes <= MAX_MESSAGE_BYTES:
@@ -79,7 +95,7 @@ class Geometry:
         return ceil_div(self.data_bytes, self.message_bytes)
 
     def block_length_for(self, length: int) -> int:
-        """The fewest messages that cover `length` bytes wherever they begin."""
+        """Return the fewest messages that cover `length` bytes wherever they begin."""
         covering = (length + self.message_bytes - 2) // self.message_bytes + 1
         return max(1, min(self.messages, covering))
 
@@ -88,7 +104,9 @@ class Geometry:
             raise UsageError(f"the count must be from 1 to {self.messages} messages, not {count}")
 
     def block(self, start: int, count: int) -> Span:
-        start, count = whole_number(start, "start"), whole_number(count, "count")
+        """Return the span for `count` messages from `start`, without the dataset's padding."""
+        start = whole_number(start, "start")
+        count = whole_number(count, "count")
         self.check_block_length(count)
         if not 0 <= start <= self.messages - count:
             raise UsageError(
@@ -99,15 +117,18 @@ class Geometry:
         return Span(start, count, range(min(count * self.message_bytes, remaining)))
 
     def byte_range(self, offset: int, length: int, disguise: int = 0) -> Span:
-        """The span for data[offset:offset + length], as long as one for `disguise` bytes.
+        """Return the span for data[offset:offset + length].
 
-        Near and past the end the block slides back, so its length never depends on the offset.
+        Its block is at least as long as one for `disguise` bytes. Near and past the end of the
+        dataset the block slides back, so its length never depends on the offset.
         """
-        offset, length = whole_number(offset, "offset"), whole_number(length, "length")
+        offset = whole_number(offset, "offset")
+        length = whole_number(length, "length")
         if offset < 0 or length < 0:
             raise UsageError("the offset and the length must not be negative")
         count = self.block_length_for(max(length, disguise))
         start = min(offset // self.message_bytes, self.messages - count)
-        base = start * self.message_bytes
-        first, stop = min(offset, self.data_bytes), min(offset + length, self.data_bytes)
-        return Span(start, count, range(first - base, stop - base))
+        block_offset = start * self.message_bytes
+        first = min(offset, self.data_bytes)
+        stop = min(offset + length, self.data_bytes)
+        return Span(start, count, range(first - block_offset, stop - block_offset))

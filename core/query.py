@@ -1,6 +1,9 @@
-"""The encodings of a binary matrix over subpackets.
+"""The kinds of query, and the public arithmetic that clients and servers share for them.
 
-`wire` checks the ones that come from outside. Their arrays stay out of `repr`: they are secret.
+A server cuts each message into L subpackets. A query is a binary matrix: each of its rows names
+some subpackets, and the answer has their sum (XOR) for each row. The kinds are ways to encode such
+a matrix. `wire` checks the ones that come from outside. Their arrays are secret, so they stay out
+of `repr`.
 """
 
 from dataclasses import dataclass, field, replace
@@ -13,14 +16,22 @@ from pcbr.core.geometry import Bytes, Numbers, ceil_div
 
 MAX_SUBPACKETS = 1 << 16  # one column of `capacity` is then at most 2^19 numbers
 MAX_BUCKETS = 1 << 15  # nearly twice what the largest batch needs
-LEAF_BITS = 128
+LEAF_BITS = 128  # the messages that one leaf of a key's tree covers
 
-_GOLDEN = 0x9E3779B97F4A7C15
+# A key is its root, a correction for each level of its tree, and a correction for the leaves.
+KEY_NODE_BYTES = 16
+KEY_LEVEL_BYTES = KEY_NODE_BYTES + 1  # the last byte corrects the two children's control bits
+
+_SPLIT_MIX_STEP = 0x9E3779B97F4A7C15  # what SplitMix64 adds to its state for each output
 
 
 @dataclass(frozen=True, eq=False)
 class SparseQuery:
-    """Row r sums the subpackets numbers[bounds[r]:bounds[r + 1]], each message * L + j."""
+    """A matrix that lists the subpackets of each row.
+
+    Row r sums numbers[bounds[r]:bounds[r + 1]]. Subpacket j of a message has the number
+    message * L + j.
+    """
 
     subpackets: int
     bounds: Numbers = field(repr=False)
@@ -31,6 +42,7 @@ class SparseQuery:
         return len(self.bounds) - 1
 
     def part(self, first: int, rows: int) -> "SparseQuery":
+        """Return the query for `rows` of this one's rows, from row `first` on."""
         bounds = self.bounds[first : first + rows + 1]
         return SparseQuery(
             self.subpackets, bounds - bounds[0], self.numbers[bounds[0] : bounds[-1]]
@@ -39,7 +51,11 @@ class SparseQuery:
 
 @dataclass(frozen=True, eq=False)
 class SelectionQuery:
-    """Row r sums column (first_column + r) % D. A message's digit j takes its subpacket j - 1."""
+    """A matrix with one packed digit for each message, and a row for each column.
+
+    Row r sums column (first_column + r) % D. The digit 0 leaves a message out, and the digit j
+    takes its subpacket j - 1.
+    """
 
     subpackets: int
     block_length: int
@@ -54,19 +70,24 @@ class SelectionQuery:
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        """Queries of one shape read the same bytes in the same order, so they can share a pass."""
+        """All of the query but its digits.
+
+        Queries of one shape read the same bytes in the same order, so they can share a pass.
+        """
         return self.subpackets, self.block_length, self.first_column, self.rows
 
     def part(self, first: int, rows: int) -> "SelectionQuery":
+        """Return the query for `rows` of this one's rows, from row `first` on."""
         column = (self.first_column + first) % self.block_length
         return replace(self, first_column=column, rows=rows)
 
 
 @dataclass(frozen=True, eq=False)
 class BucketQuery:
-    """Row r sums the messages in bucket first_bucket + r. Digits are as in a selection.
+    """A matrix with one packed digit for each message, and a row for each bucket.
 
-    The first digit is that of the dataset's message `first_message`.
+    Row r sums the messages that `bucket_of` puts in bucket first_bucket + r. Digits mean what they
+    do in a selection. The first digit is that of the dataset's message `first_message`.
     """
 
     subpackets: int
@@ -79,9 +100,11 @@ class BucketQuery:
 
     @property
     def width(self) -> int:
+        """Bits in one digit."""
         return self.subpackets.bit_length()
 
     def part(self, first: int, rows: int) -> "BucketQuery":
+        """Return the query for `rows` of this one's rows, from row `first` on."""
         return replace(self, first_bucket=self.first_bucket + first, rows=rows)
 
 
@@ -95,32 +118,35 @@ class KeyQuery:
     keys: tuple[bytes, ...] = field(repr=False)
 
 
-Query = SparseQuery | SelectionQuery | BucketQuery
-WireQuery = Query | KeyQuery
+Query = SparseQuery | SelectionQuery | BucketQuery  # what a back end can answer
+WireQuery = Query | KeyQuery  # what a client can send
 
 
 def key_depth(messages: int) -> int:
-    """The levels of a tree whose leaves cover the points from 0 to `messages`."""
+    """Count the levels of a key's tree, whose leaves cover the points from 0 to `messages`."""
     return (messages // LEAF_BITS).bit_length()
 
 
 def key_bytes(messages: int) -> int:
-    return 32 + 17 * key_depth(messages)
+    return 2 * KEY_NODE_BYTES + KEY_LEVEL_BYTES * key_depth(messages)
 
 
 def bucket_of(seed: int, buckets: int, messages: Numbers) -> Numbers:
-    """SplitMix64's output number m, scaled. It is public, and hides nothing."""
-    mixed = split_mix((messages + 1).view(np.uint64) * np.uint64(_GOLDEN) + np.uint64(seed))
-    return scaled(mixed, buckets)
+    """Return the bucket of each message. The mapping is public, and hides nothing.
+
+    Message m takes output number m of the generator SplitMix64, scaled to the count of buckets.
+    """
+    states = (messages + 1).view(np.uint64) * np.uint64(_SPLIT_MIX_STEP) + np.uint64(seed)
+    return scaled(split_mix(states), buckets)
 
 
 def seed_after(seed: int, messages: int) -> int:
-    """The seed under which message 0 has the bucket that message `messages` had."""
-    return (seed + messages * _GOLDEN) % (1 << 64)
+    """Return the seed under which message 0 has the bucket that message `messages` had."""
+    return (seed + messages * _SPLIT_MIX_STEP) % (1 << 64)
 
 
 def scaled(words: NDArray[np.uint64], count: int) -> Numbers:
-    """From their upper halves to numbers below `count`, in place."""
+    """Turn random words into numbers below `count`, in place, by scaling their upper halves."""
     words >>= np.uint64(32)
     words *= np.uint64(count)
     words >>= np.uint64(32)
@@ -128,7 +154,7 @@ def scaled(words: NDArray[np.uint64], count: int) -> Numbers:
 
 
 def split_mix(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """SplitMix64's output function, in place."""
+    """Scramble each word with SplitMix64's output function, in place."""
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
         words ^= words >> np.uint64(shift)
         words *= np.uint64(factor)
@@ -145,5 +171,5 @@ def answer_bytes(query: WireQuery, message_bytes: int) -> int:
 
 
 def number_bytes(messages: int, subpackets: int) -> int:
-    """The width on the wire of a subpacket number."""
+    """Return the width on the wire of a subpacket number."""
     return 4 if messages * subpackets <= 1 << 32 else 8

@@ -15,35 +15,46 @@ _SIZE = re.compile(
     r"(?:(?P<prefix>[kmgtp])(?P<suffix>i?b?)|b|bytes?)?"
 )
 _ADDRESS = re.compile(r"(?:\[(?P<v6>[0-9a-f:.]+)\]|(?P<host>[\w.-]+)):(?P<port>[0-9]{1,5})")
+_DURATION = re.compile(r"(?P<number>[0-9]*\.?[0-9]+) *(?P<unit>ms|s|sec|m|min)?")
+_SECONDS_IN_UNIT = {"ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60}
+_SIZE_PREFIXES = "kmgtp"
 
 
 def parse_size(text: str) -> int:
-    """`4096`, `4K`, `4KiB` and `4 kib` are 4096 bytes; `4 kB` is 4000."""
+    """Read a size in bytes. `4096`, `4K`, `4KiB` and `4 kib` are 4096, and `4 kB` is 4000."""
     match = _SIZE.fullmatch(text.strip().lower())
     if not match:
         raise UsageError(f"{text!r} is not a size; write it like 4096, 64KiB or 1.5 GB")
     size = Fraction(match["number"].replace(",", ""))
     if match["prefix"]:
-        size *= (1000 if match["suffix"] == "b" else 1024) ** ("kmgtp".index(match["prefix"]) + 1)
+        base = 1000 if match["suffix"] == "b" else 1024
+        power = _SIZE_PREFIXES.index(match["prefix"]) + 1
+        size *= base**power
     if size.denominator != 1:
         raise UsageError(f"{text!r} is not a whole number of bytes; try {round(size)}")
     return int(size)
 
 
 def parse_seconds(text: str) -> float:
-    if not (match := re.fullmatch(r"([0-9]*\.?[0-9]+) *(ms|s|sec|m|min)?", text.strip().lower())):
+    """Read a time such as `30`, `500ms` or `2min`."""
+    match = _DURATION.fullmatch(text.strip().lower())
+    if not match:
         raise UsageError(f"{text!r} is not a positive number of seconds, like 30 or 2min")
-    return float(match[1]) * {"ms": 0.001, "m": 60, "min": 60}.get(match[2], 1)
+    unit = match["unit"] or "s"
+    return float(match["number"]) * _SECONDS_IN_UNIT[unit]
 
 
 def parse_switch(text: str) -> bool:
-    if (word := text.strip().lower()) not in ("1", "true", "yes", "on", "0", "false", "no", "off"):
-        raise UsageError(f"must be 1 or 0, not {text!r}")
-    return word in ("1", "true", "yes", "on")
+    word = text.strip().lower()
+    if word in ("1", "true", "yes", "on"):
+        return True
+    if word in ("0", "false", "no", "off"):
+        return False
+    raise UsageError(f"must be 1 or 0, not {text!r}")
 
 
 def decode_text(stored: bytes) -> str:
-    """A text file as editors save it: UTF-8, or UTF-16 or UTF-32 with a byte-order mark."""
+    """Decode a text file as editors save it: UTF-8, or UTF-16 or UTF-32 with a byte-order mark."""
     if stored.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return stored.decode("utf-32")
     if stored.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -54,8 +65,9 @@ def decode_text(stored: bytes) -> str:
 def format_size(size: float) -> str:
     if size < 1024:
         return f"{size:.0f} B"
-    power = min(5, (int(size).bit_length() - 1) // 10)
-    return f"{size / 1024**power:.1f} {'KMGTP'[power - 1]}iB"
+    power = min(len(_SIZE_PREFIXES), (int(size).bit_length() - 1) // 10)
+    prefix = _SIZE_PREFIXES[power - 1].upper()
+    return f"{size / 1024**power:.1f} {prefix}iB"
 
 
 def printable(text: str) -> str:
@@ -73,12 +85,18 @@ def _escape(char: str) -> str:
 
 
 def _encode(char: str) -> bytes:
-    return char.encode("utf-8", "surrogateescape" if "\udc80" <= char <= "\udcff" else "replace")
+    stands_for_a_raw_byte = "\udc80" <= char <= "\udcff"
+    if stands_for_a_raw_byte:
+        return char.encode("utf-8", "surrogateescape")
+    return char.encode("utf-8", "replace")
 
 
 @dataclass(frozen=True)
 class Address:
-    """Parsed here because gRPC wraps a port above 65535 and takes a missing one for 443."""
+    """A host and a port.
+
+    Addresses are parsed here because gRPC wraps a port above 65535 and takes a missing one for 443.
+    """
 
     host: str
     port: int
@@ -94,18 +112,26 @@ class Address:
         return cls(match["v6"] or match["host"], int(match["port"]))
 
     def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        is_ipv6 = ":" in self.host
+        if is_ipv6:
+            return f"[{self.host}]:{self.port}"
+        return f"{self.host}:{self.port}"
 
     def cannot_listen(self, cause: object) -> UsageError:
-        number = getattr(cause, "errno", None) or 0
+        """Make the error for a failure to listen here. `cause` is an exception or some text."""
+        error_number = getattr(cause, "errno", None) or 0
+        reason = os.strerror(error_number) if error_number > 0 else cause
         return UsageError(
-            f"cannot listen on {self} ({os.strerror(number) if number > 0 else cause}); "
+            f"cannot listen on {self} ({reason}); "
             "choose another address, or port 0 for any free one"
         )
 
     @property
     def is_loopback(self) -> bool:
-        """Other names never count: what they resolve to can change after the check."""
+        """Whether the host is a loopback IP address or `localhost`.
+
+        Other names never count, since what they resolve to can change after the check.
+        """
         try:
             return ipaddress.ip_address(self.host).is_loopback
         except ValueError:

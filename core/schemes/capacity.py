@@ -10,8 +10,10 @@ over every k of its messages. Three facts make that private, and the tests check
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pcbr.core.errors import UsageError
 from pcbr.core.geometry import Bytes, Numbers, ceil_div
@@ -19,44 +21,60 @@ from pcbr.core.query import MAX_SUBPACKETS, SparseQuery, number_bytes
 from pcbr.core.schemes.randomness import Randomness
 from pcbr.core.schemes.scheme import QuerySet, Scheme
 
-_STEP_NUMBERS = 1 << 16  # per server, unless one column needs more: keeps planning in the cache
+# The subpacket numbers for each server in one query set, unless one column needs more.
+# So few of them keep the work of making the set in the processor's cache.
+_QUERY_SET_NUMBERS = 1 << 16
 
 
 class _Column:
-    """The public layout of one column's query: subsets by size and then lexicographic.
+    """The public layout of one column's query: which of its messages each row sums.
 
-    A subset is a bit mask whose highest bit stands for the column's first message.
+    A message's position is its place in the column. Each row sums a subset of the positions, and
+    a term is one message in one row. The subsets are ordered by size and then lexicographically,
+    and each has several rows, its copies. As a bit mask, a subset's highest bit is position 0.
     """
 
     def __init__(self, servers: int, height: int, repeats: int) -> None:
-        self.servers, self.height = servers, height
+        self.servers = servers
+        self.height = height
+
+        # For each subset.
         masks = np.arange((1 << height) - 1, 0, -1)
         self.masks = masks[np.argsort(np.bitwise_count(masks), kind="stable")]
-        self.members = (self.masks[:, None] >> np.arange(height - 1, -1, -1) & 1).astype(bool)
-        self.copies = repeats * (servers - 1) ** (self.members.sum(axis=1) - 1)  # the paper's T_U
+        bit_of_position = np.arange(height - 1, -1, -1)
+        self.members = ((self.masks[:, None] >> bit_of_position) & 1).astype(bool)
+        sizes = self.members.sum(axis=1)
+        self.copies = repeats * (servers - 1) ** (sizes - 1)  # the paper's T_U
         self.first_row = np.cumsum(self.copies) - self.copies
-        self.subset = np.repeat(np.arange(len(masks)), self.copies)  # of each row
-        self.row, self.position = np.nonzero(self.members[self.subset])  # of each term
-        self.row_ends = np.cumsum(self.members.sum(axis=1)[self.subset])
+
+        # For each row.
+        self.subset = np.repeat(np.arange(len(masks)), self.copies)
+        self.row_ends = np.cumsum(sizes[self.subset])
+
+        # For each term.
+        self.row, self.position = np.nonzero(self.members[self.subset])
 
     def label(self, wanted: int) -> tuple[Numbers, Numbers]:
-        """The paper's subpacket indices, when the message at position `wanted` is in the block.
+        """Work out the paper's subpacket indices, if the message at position `wanted` is wanted.
 
-        Returns each server's index for each term, and for each index of the wanted message the
-        two rows whose sum it is. Rows count through all servers, and then one row of zeros.
+        Returns the labels and the recipe. labels[server, term] is that term's index. The two rows
+        recipe[:, index] sum to that subpacket of the wanted message. In a recipe, the rows count
+        through all servers, and end with one row of zeros.
         """
-        servers, rows = self.servers, len(self.subset)
+        servers = self.servers
+        rows = len(self.subset)
         server = np.arange(servers)[:, None]
         copy = np.arange(rows) - self.first_row[self.subset]
 
         # A row with the wanted message repeats another server's row without it: its partner.
         subset_of_mask = np.zeros(1 << self.height, np.int64)
         subset_of_mask[self.masks] = np.arange(len(self.masks))
-        rest = self.masks[self.subset] & ~(1 << self.height - 1 - wanted)
+        wanted_bit = 1 << (self.height - 1 - wanted)
+        partner_mask = self.masks[self.subset] & ~wanted_bit
         holds_wanted = self.members[self.subset, wanted]
-        partner_subset = subset_of_mask[rest]
-        other, partner_copy = np.divmod(copy, self.copies[partner_subset])
-        partner_server = other + (other >= server)
+        partner_subset = subset_of_mask[partner_mask]
+        among_others, partner_copy = np.divmod(copy, self.copies[partner_subset])
+        partner_server = among_others + (among_others >= server)  # skips the row's own server
 
         # Every other term takes the next index that no server has seen.
         fresh = self.members & ~self.members[:, [wanted]]
@@ -64,30 +82,38 @@ class _Column:
         taken = fresh * (servers * self.copies)[:, None]
         first_index = np.cumsum(taken, axis=0) - taken
 
-        row, position = self.row, self.position
-        own, partner = self.subset[row], partner_subset[row]
-        labels = np.where(
-            fresh[own, position],
-            first_index[own, position] + server * self.copies[own] + copy[row],
+        row = self.row
+        position = self.position
+        own = self.subset[row]
+        partner = partner_subset[row]
+        fresh_labels = first_index[own, position] + server * self.copies[own] + copy[row]
+        repeated_labels = (
             first_index[partner, position]
             + partner_server[:, row] * self.copies[partner]
-            + partner_copy[row],
+            + partner_copy[row]
         )
+        labels = np.where(fresh[own, position], fresh_labels, repeated_labels)
 
+        # A row that holds the wanted message alone has the row of zeros as its partner.
+        zero_row = servers * rows
+        own_row = server * rows + np.arange(rows)
         partner_row = partner_server * rows + self.first_row[partner_subset] + partner_copy
-        partner_row = np.where(rest == 0, servers * rows, partner_row)
-        indices = labels[:, position == wanted]
-        recipe = np.empty((2, indices.size), np.int64)
-        recipe[0, indices] = (server * rows + np.arange(rows))[:, holds_wanted]
-        recipe[1, indices] = partner_row[:, holds_wanted]
+        partner_row = np.where(partner_mask == 0, zero_row, partner_row)
+        wanted_labels = labels[:, position == wanted]
+        recipe = np.empty((2, wanted_labels.size), np.int64)
+        recipe[0, wanted_labels] = own_row[:, holds_wanted]
+        recipe[1, wanted_labels] = partner_row[:, holds_wanted]
         return labels, recipe
 
 
 @dataclass(frozen=True)
 class Capacity(Scheme):
+    """The paper's scheme. No scheme downloads less, but its L is exponential in K / D."""
+
     name = "capacity"
 
     def __post_init__(self) -> None:
+        # The height is tested first, since N^g could be too large to compute.
         if self._height >= MAX_SUBPACKETS.bit_length() or self.subpackets > MAX_SUBPACKETS:
             tallest = max(g for g in range(1, 17) if self.servers**g <= MAX_SUBPACKETS)
             raise UsageError(
@@ -98,13 +124,16 @@ class Capacity(Scheme):
 
     @property
     def _height(self) -> int:
+        """The paper's g: how many messages the tallest column has."""
         return ceil_div(self.messages, self.block_length)
 
     @property
     def _groups(self) -> list[tuple[range, int]]:
         """The paper's S1 and S2: columns, and how many messages each of them has."""
-        tall = self.messages - self.block_length * (self._height - 1)
-        groups = [(range(tall), self._height), (range(tall, self.block_length), self._height - 1)]
+        tall_count = self.messages - self.block_length * (self._height - 1)
+        tall_columns = range(tall_count)
+        short_columns = range(tall_count, self.block_length)
+        groups = [(tall_columns, self._height), (short_columns, self._height - 1)]
         return [(columns, height) for columns, height in groups if columns]
 
     @property
@@ -113,21 +142,28 @@ class Capacity(Scheme):
 
     @property
     def rows(self) -> int:
-        return sum(
-            len(columns) * (self.subpackets - self._repeats(height)) // (self.servers - 1)
-            for columns, height in self._groups
-        )
+        total = 0
+        for columns, height in self._groups:
+            rows_in_column = (self.subpackets - self._repeats(height)) // (self.servers - 1)
+            total += len(columns) * rows_in_column
+        return total
 
     @property
     def upload_bytes(self) -> int:
         numbers = self.messages * self.subpackets  # each server names 1/N of all subpackets
-        return numbers * number_bytes(self.messages, self.subpackets) + self.servers * self.rows * 4
+        bytes_of_numbers = numbers * number_bytes(self.messages, self.subpackets)
+        bytes_of_row_ends = self.servers * self.rows * 4
+        return bytes_of_numbers + bytes_of_row_ends
 
     def _repeats(self, height: int) -> int:
+        """Return N^(g-h): how many times a column of h messages repeats its pattern of rows."""
         return int(self.servers ** (self._height - height))
 
     def unpermuted_symbols(self, start: int) -> Iterator[tuple[int, list[tuple[int, int]]]]:
-        """For display: each server's sums of (message, index), as the paper's tables have them."""
+        """Yield each row as the paper shows it: its server, and its (message, index) terms.
+
+        This is for display only. Without the permutations, the rows give the start away.
+        """
         for columns, height in self._groups:
             layout = _Column(self.servers, height, self._repeats(height))
             for column in columns:
@@ -139,19 +175,20 @@ class Capacity(Scheme):
                         yield server, [(message, index) for message, index in row.tolist()]
 
     def query_sets(self, start: int, randomness: Randomness) -> Iterator[QuerySet]:
-        level, turn = divmod(start, self.block_length)
-        for columns, height in self._groups:
+        start_position, start_column = divmod(start, self.block_length)
+        for group, height in self._groups:
             layout = _Column(self.servers, height, self._repeats(height))
-            # Columns before `turn` want the message one level down. Both cases are always worked
-            # out, and never cached, so that the time taken says nothing about the start.
-            cases = [layout.label(min(level + down, height - 1)) for down in (0, 1)]
-            labels, recipes = (np.stack(arrays) for arrays in zip(*cases, strict=True))
-            size = max(1, _STEP_NUMBERS // len(layout.row))
-            for first in range(0, len(columns), size):
-                some = columns[first : first + size]
-                case = (np.arange(some.start, some.stop) < turn).astype(np.int64)
+            # Columns before the start's own want the message one position further down. Both cases
+            # are always worked out, and never cached, so that the time says nothing of the start.
+            cases = [layout.label(min(start_position + down, height - 1)) for down in (0, 1)]
+            labels = np.stack([case_labels for case_labels, _ in cases])
+            recipes = np.stack([recipe for _, recipe in cases])
+            columns_in_set = max(1, _QUERY_SET_NUMBERS // len(layout.row))
+            for first in range(0, len(group), columns_in_set):
+                columns = group[first : first + columns_in_set]
+                down = (np.arange(columns.start, columns.stop) < start_column).astype(np.int64)
                 yield self._step(
-                    layout, some, level + case, labels[case], recipes[case], randomness
+                    layout, columns, start_position + down, labels[down], recipes[down], randomness
                 )
 
     def _step(
@@ -163,27 +200,38 @@ class Capacity(Scheme):
         recipes: Numbers,
         randomness: Randomness,
     ) -> QuerySet:
-        count, subpackets = len(columns), self.subpackets
-        each = np.arange(count)[:, None]
+        """Make the queries for some columns, with a fresh permutation for every message.
+
+        `wanted` has the position of each column's wanted message, and `labels` and `recipes` have
+        what `_Column.label` returned for that position.
+        """
+        count = len(columns)
+        subpackets = self.subpackets
+        column = np.arange(count)[:, None]
         shuffles = randomness.permutations(count * layout.height, subpackets)
-        shuffle_of_term = (each * layout.height + layout.position) * subpackets
-        message_of_term = columns.start + each + layout.position * self.block_length
-        bounds = np.append(0, each * len(layout.row) + layout.row_ends)
+        shuffle_start_of_term = (column * layout.height + layout.position) * subpackets
+        message_of_term = columns.start + column + layout.position * self.block_length
+        bounds = np.append(0, column * len(layout.row) + layout.row_ends)
         queries = []
         for server in range(self.servers):
-            shuffled = shuffles.take(shuffle_of_term + labels[:, server])
+            shuffled = shuffles.take(shuffle_start_of_term + labels[:, server])
             numbers = message_of_term * subpackets + shuffled
             queries.append(SparseQuery(subpackets, bounds, numbers.reshape(-1)))
 
+        wanted_shuffles = shuffles[np.arange(count) * layout.height + wanted]
         sources = np.empty((2, count, subpackets), np.int32)
-        sources[:, each, shuffles[each[:, 0] * layout.height + wanted]] = recipes.swapaxes(0, 1)
+        sources[:, column, wanted_shuffles] = recipes.swapaxes(0, 1)
+        return QuerySet(queries, columns, partial(_decode, sources))
 
-        def decode(first: int, answers: Sequence[Bytes]) -> Bytes:
-            some, _, width = answers[0].shape
-            table = np.concatenate([*answers, np.zeros((some, 1, width), np.uint8)], axis=1)
-            rows = sources[:, first : first + some] + each[:some] * table.shape[1]
-            messages: Bytes = table.reshape(-1, width).take(rows[0], axis=0)
-            messages ^= table.reshape(-1, width).take(rows[1], axis=0)
-            return messages.reshape(some, -1)
 
-        return QuerySet(queries, columns, decode)
+def _decode(sources: NDArray[np.int32], first: int, answers: Sequence[Bytes]) -> Bytes:
+    """Rebuild the wanted messages. Subpacket j of a column's sums rows sources[:, column, j]."""
+    count, _, subpacket_bytes = answers[0].shape
+    zero_rows = np.zeros((count, 1, subpacket_bytes), np.uint8)
+    rows_by_column = np.concatenate([*answers, zero_rows], axis=1)
+    all_rows = rows_by_column.reshape(-1, subpacket_bytes)
+    first_row_of_column = np.arange(count)[:, None] * rows_by_column.shape[1]
+    own_rows, partner_rows = sources[:, first : first + count] + first_row_of_column
+    messages: Bytes = all_rows.take(own_rows, axis=0)
+    messages ^= all_rows.take(partner_rows, axis=0)
+    return messages.reshape(count, -1)

@@ -1,4 +1,7 @@
-"""The schemes by name, and `auto`."""
+"""The choice of a scheme, of the size of a batch, and of whether a batch goes as buckets.
+
+Every choice follows from public values alone.
+"""
 
 from pcbr.core.errors import UsageError
 from pcbr.core.geometry import Geometry, ceil_div, check_server_count
@@ -18,7 +21,7 @@ _BUCKET_BATCH_RETRIEVALS = 1 << 14
 # The costs that `choose_buckets` weighs, each in bytes that a server could read in the same time.
 _WIRE_BYTE = 100  # 25 GB/s of memory against a link of 2 Gbit/s
 _QUERY = 2 << 20  # making, checking and queueing one query
-_SECOND = 25 << 30
+_SECOND = 25 << 30  # a second of the client's time
 
 
 def check_scheme_name(name: str) -> None:
@@ -27,73 +30,102 @@ def check_scheme_name(name: str) -> None:
 
 
 def parse_scheme_name(text: str) -> str:
-    """The name as a person may type it: in any case, and with spaces around it."""
+    """Read a scheme's name as a person may type it: in any case, and with spaces around it."""
     name = str(text).strip().lower()
     check_scheme_name(name)
     return name
 
 
 def choose_scheme(name: str, servers: int, geometry: Geometry, block_length: int) -> Scheme:
-    """`auto` is whichever of `capacity` and `compact` moves fewer bytes, up and down."""
+    """Make the named scheme. `auto` is whichever of `capacity` and `compact` moves fewer bytes."""
     check_scheme_name(name)
     check_server_count(servers)
     geometry.check_block_length(block_length)
-    public = servers, geometry.messages, geometry.message_bytes, block_length
+    parameters = (servers, geometry.messages, geometry.message_bytes, block_length)
     if name != "auto":
-        return SCHEMES[name](*public)
+        return SCHEMES[name](*parameters)
+    compact = Compact(*parameters)
     try:
-        candidates = Compact(*public), Capacity(*public)
-    except UsageError:
-        return Compact(*public)
-    return min(candidates, key=lambda scheme: scheme.upload_bytes + scheme.download_bytes)
+        capacity = Capacity(*parameters)
+    except UsageError:  # it would need too many subpackets
+        return compact
+    if _moved_bytes(capacity) < _moved_bytes(compact):
+        return capacity
+    return compact
 
 
 def choose_buckets(name: str, plain: Scheme, retrievals: int) -> Bucketed | None:
-    """A batch as one set, if that costs the servers and the link less than `plain` for each block.
+    """Return a batch as buckets, or None if using `plain` for each block costs no more.
 
     `compact` and `capacity`, when asked for by name, never rest on the chance of a matching.
     """
-    if name not in ("auto", "shares") or not 1 < retrievals <= MAX_WANTED // plain.block_length:
+    if name not in ("auto", "shares"):
+        return None
+    if not 1 < retrievals <= MAX_WANTED // plain.block_length:
         return None
     kind = Shares if name == "shares" else Compact
-    batch = Bucketed(
-        kind(plain.servers, plain.messages, plain.message_bytes, plain.block_length), retrievals
-    )
-    dataset_bytes = plain.messages * plain.message_bytes
-    together = (
-        bucket_scans(batch) * dataset_bytes
-        + _WIRE_BYTE * (batch.upload_bytes + batch.download_bytes)
-        + _QUERY * TABLES
-        + _SECOND * batch.placing_seconds
-    )
-    each = _WIRE_BYTE * (plain.upload_bytes + plain.download_bytes) + _QUERY
-    apart = separate_scans(plain, retrievals) * dataset_bytes + retrievals * each
-    return batch if together < apart else None
+    scheme = kind(plain.servers, plain.messages, plain.message_bytes, plain.block_length)
+    batch = Bucketed(scheme, retrievals)
+    if _bucket_cost(batch) < _separate_cost(plain, retrievals):
+        return batch
+    return None
 
 
 def batch_size(name: str, plain: Scheme, with_buckets: bool) -> int:
-    """The most retrievals that go out as one batch."""
+    """Return the most retrievals that go out as one batch."""
     block_bytes = plain.block_length * plain.message_bytes
-    small = max(1, min(PASS_QUERIES, BATCH_BYTES // block_bytes))
-    large = min(
+    most_separate = max(1, min(PASS_QUERIES, BATCH_BYTES // block_bytes))
+    most_bucketed = min(
         _BUCKET_BATCH_RETRIEVALS,
         _BUCKET_BATCH_BYTES // block_bytes,
         MAX_WANTED // plain.block_length,
     )
-    return large if with_buckets and large > small and choose_buckets(name, plain, large) else small
+    buckets_hold_more = with_buckets and most_bucketed > most_separate
+    if buckets_hold_more and choose_buckets(name, plain, most_bucketed):
+        return most_bucketed
+    return most_separate
 
 
 def bucket_scans(batch: Bucketed) -> float:
-    """About how many reads of the dataset it takes each server."""
-    return TABLES * _lone_scans(batch.scheme)
+    """Estimate how many reads of the dataset a batch of buckets costs each server."""
+    return TABLES * _scans_for_one_query(batch.scheme)
 
 
 def separate_scans(scheme: Scheme, retrievals: int) -> float:
-    """The same for a query each. A shared pass is put between what AVX2 and GFNI measure."""
-    alone = retrievals * _lone_scans(scheme)
-    shared = 1.3 * ceil_div(retrievals, PASS_QUERIES) + 0.04 * retrievals
-    return alone if isinstance(scheme, Capacity) else min(alone, shared)
+    """Estimate how many reads of the dataset each server makes, with a query for each block.
+
+    Selections can share a pass, whose cost is put between what AVX2 and GFNI measure.
+    """
+    one_by_one = retrievals * _scans_for_one_query(scheme)
+    if isinstance(scheme, Capacity):
+        return one_by_one
+    passes = ceil_div(retrievals, PASS_QUERIES)
+    in_shared_passes = 1.3 * passes + 0.04 * retrievals
+    return min(one_by_one, in_shared_passes)
 
 
-def _lone_scans(scheme: Scheme) -> float:
-    return 1.2 / (2 if isinstance(scheme, Shares) else scheme.servers)
+def _scans_for_one_query(scheme: Scheme) -> float:
+    """A query of `shares` names half of the dataset's bytes, and any other names 1/N of them."""
+    if isinstance(scheme, Shares):
+        return 1.2 / 2
+    return 1.2 / scheme.servers
+
+
+def _moved_bytes(plan: Scheme | Bucketed) -> int:
+    return plan.upload_bytes + plan.download_bytes
+
+
+def _bucket_cost(batch: Bucketed) -> float:
+    dataset_bytes = batch.scheme.messages * batch.scheme.message_bytes
+    return (
+        bucket_scans(batch) * dataset_bytes
+        + _WIRE_BYTE * _moved_bytes(batch)
+        + _QUERY * TABLES
+        + _SECOND * batch.placing_seconds
+    )
+
+
+def _separate_cost(scheme: Scheme, retrievals: int) -> float:
+    dataset_bytes = scheme.messages * scheme.message_bytes
+    sending_one = _WIRE_BYTE * _moved_bytes(scheme) + _QUERY
+    return separate_scans(scheme, retrievals) * dataset_bytes + retrievals * sending_one

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcbr.core.digits import packed_bytes
+from pcbr.core.digits import clear_spare_bits, packed_bytes
 from pcbr.core.errors import UsageError
 from pcbr.core.query import KeyQuery, SelectionQuery, key_bytes
 from pcbr.core.schemes.point_function import expand_keys, make_keys
@@ -18,7 +18,7 @@ from pcbr.core.schemes.randomness import Randomness
 from pcbr.core.schemes.scheme import QuerySet, Scheme
 from pcbr.core.schemes.selection import add_up
 
-EXPANSION_COPIES = 16  # of the digits, which expanding one query holds at most
+EXPANSION_COPIES = 16  # expanding a query takes at most this many times its digits' memory
 
 
 def check_key_servers(servers: int) -> None:
@@ -48,17 +48,24 @@ class Keys(Scheme):
         return self.servers * 2 * key_bytes(self.messages)
 
     def query_sets(self, start: int, randomness: Randomness) -> Iterator[QuerySet]:
-        points = start, start + self.block_length
-        pairs = zip(*(make_keys(point, self.messages, randomness) for point in points), strict=True)
+        start_keys = make_keys(start, self.messages, randomness)
+        end_keys = make_keys(start + self.block_length, self.messages, randomness)
+        pairs = zip(start_keys, end_keys, strict=True)
         queries = [KeyQuery(self.block_length, pair) for pair in pairs]
         yield QuerySet(queries, range(self.block_length), add_up)
 
 
 def expand(query: KeyQuery, messages: int) -> SelectionQuery:
+    """Turn a server's two keys into the selection that they stand for."""
     words = np.bitwise_xor(*expand_keys(query.keys, messages)).reshape(-1)
+    # Take the running XOR within each word. Its top bit is then the parity of the whole word.
     for shift in 1, 2, 4, 8, 16, 32:
         words ^= words << np.uint64(shift)
-    words[1:] ^= -np.bitwise_xor.accumulate(words[:-1] >> np.uint64(63))
+    # Invert each word that follows an odd count of ones. The negative of 1 is a word of all ones.
+    parity_before = np.bitwise_xor.accumulate(words[:-1] >> np.uint64(63))
+    words[1:] ^= -parity_before
     digits = words.view(np.uint8)[: packed_bytes(messages, 1)]
-    digits[-1] &= 0xFF >> -messages % 8
-    return SelectionQuery(1, query.rows, 0, query.rows, digits)
+    clear_spare_bits(digits, messages, 1)
+    return SelectionQuery(
+        subpackets=1, block_length=query.rows, first_column=0, rows=query.rows, digits=digits
+    )

@@ -4,28 +4,38 @@ import numpy as np
 
 from pcbr.core.geometry import Numbers
 
+_NOBODY = -1
+
 
 def match(choices: Numbers, buckets: int) -> Numbers | None:
-    """For each row of `choices` one of its entries, all different, or None if that is impossible.
+    """Pick a different bucket for each message, or return None if that is impossible.
 
-    A bucket's label is a lower bound on how many messages must move to make it free. All homeless
-    messages take their lowest bucket at once, and whoever loses one tries again. A label can only
-    pass the number of messages if no chain of moves exists.
+    Row m of `choices` has the buckets that message m may take. A bucket's cost is a lower bound on
+    how many messages must move to make it free. In each round all homeless messages take their
+    cheapest bucket at once, and whoever loses one tries again in the next. A cost can only pass
+    the number of messages if no chain of moves exists.
     """
     count = len(choices)
-    labels, owners = np.zeros(buckets, np.int64), np.full(buckets, -1)
-    homes, homeless = np.empty(count, np.int64), np.arange(count)
+    bucket_costs = np.zeros(buckets, np.int64)
+    owners = np.full(buckets, _NOBODY)
+    homes = np.empty(count, np.int64)
+    homeless = np.arange(count)
     while len(homeless):
         options = choices[homeless]
-        costs, each = labels[options], np.arange(len(homeless))
-        best = costs.argmin(axis=1)
-        if costs[each, best].max() > count:
+        costs = bucket_costs[options]
+        each = np.arange(len(homeless))
+        cheapest = costs.argmin(axis=1)
+        if costs[each, cheapest].max() > count:
             return None
-        taken = homes[homeless] = options[each, best]
-        costs[each, best] = count + 1
+
+        taken = options[each, cheapest]
+        homes[homeless] = taken
         evicted = owners[taken]
-        owners[taken] = homeless
+        owners[taken] = homeless  # of several messages that take one bucket, one stays
         won = owners[taken] == homeless
-        labels[taken[won]] = costs[won].min(axis=1) + 1
-        homeless = np.concatenate([homeless[~won], evicted[won & (evicted >= 0)]])
+
+        # To free a bucket again, its new owner must move to the cheapest of its other choices.
+        costs[each, cheapest] = count + 1
+        bucket_costs[taken[won]] = costs[won].min(axis=1) + 1
+        homeless = np.concatenate([homeless[~won], evicted[won & (evicted != _NOBODY)]])
     return homes

@@ -17,7 +17,7 @@ class QuerySet:
     """One query for each server, which together retrieve the block's messages in `columns`.
 
     Each answer has the same number of rows for every column. `decode(first, answers)` takes each
-    server's rows for some columns, from the step's column number `first` on, shaped (columns,
+    server's rows for some columns, from this set's column number `first` on, shaped (columns,
     rows of a column, subpacket bytes). It returns their messages, one to a row, with the padding
     that fills the last subpackets.
     """
@@ -41,21 +41,24 @@ class Scheme(ABC):
     @property
     @abstractmethod
     def subpackets(self) -> int:
-        """L."""
+        """L, the number of subpackets into which a server cuts each message."""
 
     @property
     @abstractmethod
     def rows(self) -> int:
-        """The subpacket-sized sums that each server returns."""
+        """How many subpacket-sized sums each server returns."""
 
     @property
     @abstractmethod
     def upload_bytes(self) -> int:
-        """The arrays of the queries to all servers, without protobuf's framing."""
+        """The size of the arrays in the queries to all servers, without protobuf's framing."""
 
     @abstractmethod
     def query_sets(self, start: int, randomness: Randomness) -> Iterator[QuerySet]:
-        """Steps that cover the columns in order. Their number and sizes ignore `start`."""
+        """Yield the query sets that retrieve the block at `start`, covering its columns in order.
+
+        Neither their number nor their sizes depend on `start`.
+        """
 
     @property
     def subpacket_bytes(self) -> int:
@@ -63,9 +66,10 @@ class Scheme(ABC):
 
     @property
     def download_bytes(self) -> int:
-        """The answers of all servers, without protobuf's framing."""
+        """The size of the answers of all servers, without protobuf's framing."""
         return self.servers * self.rows * self.subpacket_bytes
 
     @property
     def rate(self) -> float:
+        """The share of the downloaded bytes that is the block itself."""
         return self.block_length * self.message_bytes / self.download_bytes

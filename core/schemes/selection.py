@@ -15,25 +15,34 @@ from pcbr.core.schemes.scheme import Decoder, QuerySet, Scheme
 
 
 class SelectionScheme(Scheme):
+    """A scheme whose query is a digit for each message, so that it can serve buckets too."""
+
     @property
     def rows(self) -> int:
         return self.block_length
 
     @property
+    def _digit_bits(self) -> int:
+        return self.subpackets.bit_length()
+
+    @property
     def upload_bytes(self) -> int:
-        return self.servers * packing.packed_bytes(self.messages, self.subpackets.bit_length())
+        return self.servers * packing.packed_bytes(self.messages, self._digit_bits)
 
     @abstractmethod
     def scattered(
         self, messages: Numbers, used: NDArray[np.bool_], randomness: Randomness
     ) -> tuple[list[Bytes], Decoder]:
-        """Each server's digits, by which row r decodes to messages[r] if used, else to zeros.
+        """Make each server's digits, and their decoder, for messages that are not a block.
 
-        The rows must be groups of messages that do not overlap, each of which holds its own.
+        Row r decodes to messages[r] if used[r], and else to zeros. The rows must be groups of
+        messages that do not overlap, and the group of a used row r must hold messages[r].
         """
 
     def _query(self, digits: Bytes) -> SelectionQuery:
-        return SelectionQuery(self.subpackets, self.block_length, 0, self.block_length, digits)
+        return SelectionQuery(
+            self.subpackets, self.block_length, first_column=0, rows=self.rows, digits=digits
+        )
 
 
 class Compact(SelectionScheme):
@@ -51,33 +60,45 @@ class Compact(SelectionScheme):
         return self.servers - 1
 
     def query_sets(self, start: int, randomness: Randomness) -> Iterator[QuerySet]:
-        servers, width = self.servers, self.subpackets.bit_length()
+        servers = self.servers
+        width = self._digit_bits
         drawn = randomness.digits(servers, self.messages)
         block = packing.unpack(drawn, width, start, self.block_length)
-        queries = [
-            self._query(packing.replace(drawn, width, start, (block + server) % servers))
-            for server in range(servers)
-        ]
-        by_column = block[(np.arange(self.block_length) - start) % self.block_length]
+        queries = []
+        for server in range(servers):
+            shifted = (block + server) % servers
+            queries.append(self._query(packing.replace(drawn, width, start, shifted)))
+        place_in_block = (np.arange(self.block_length) - start) % self.block_length
+        by_column = block[place_in_block]
         yield QuerySet(queries, range(self.block_length), partial(self._decode, by_column))
 
     def scattered(
         self, messages: Numbers, used: NDArray[np.bool_], randomness: Randomness
     ) -> tuple[list[Bytes], Decoder]:
-        servers, width = self.servers, self.subpackets.bit_length()
+        servers = self.servers
+        width = self._digit_bits
         drawn = randomness.digits(servers, self.messages)
-        own = packing.take(drawn, width, messages)
-        changes = (((own + server) % servers ^ own) * used for server in range(servers))
-        digits = [packing.flip(drawn, width, messages, each) for each in changes]
-        return digits, partial(self._decode, own)
+        wanted_digits = packing.take(drawn, width, messages)
+        digits_by_server = []
+        for server in range(servers):
+            shifted = (wanted_digits + server) % servers
+            changes = (shifted ^ wanted_digits) * used  # an unused row takes the same work
+            digits_by_server.append(packing.flip(drawn, width, messages, changes))
+        return digits_by_server, partial(self._decode, wanted_digits)
 
-    def _decode(self, drawn: Bytes, first: int, answers: Sequence[Bytes]) -> Bytes:
-        """`drawn` has, for each row, server 0's digit of the wanted message."""
-        count, servers = len(answers[0]), self.servers
+    def _decode(self, wanted_digits: Bytes, first: int, answers: Sequence[Bytes]) -> Bytes:
+        """Rebuild the wanted messages. `wanted_digits` has server 0's digit of each row's message.
+
+        Subpacket j - 1 is the answer in which that digit was j, XOR the one in which it was 0.
+        """
+        servers = self.servers
         if servers == 2:  # the sum is the same whichever server had the digit 0
             return add_up(first, answers)
-        holders = (np.arange(servers) - drawn[first : first + count, None]) % servers
-        by_digit = np.concatenate(answers, axis=1)[np.arange(count)[:, None], holders]
+        count = len(answers[0])
+        digits = wanted_digits[first : first + count, None]
+        server_with_digit = (np.arange(servers) - digits) % servers
+        each_row = np.arange(count)[:, None]
+        by_digit = np.concatenate(answers, axis=1)[each_row, server_with_digit]
         messages: Bytes = by_digit[:, 1:] ^ by_digit[:, :1]
         return messages.reshape(count, -1)
 
@@ -92,7 +113,7 @@ class Shares(SelectionScheme):
         return 1
 
     def query_sets(self, start: int, randomness: Randomness) -> Iterator[QuerySet]:
-        shares = [randomness.digits(2, self.messages) for _ in range(self.servers - 1)]
+        shares = self._all_but_last_share(randomness)
         total = reduce(np.bitwise_xor, shares)
         block = packing.unpack(total, 1, start, self.block_length)
         shares.append(packing.replace(total, 1, start, block ^ np.uint8(1)))
@@ -101,10 +122,15 @@ class Shares(SelectionScheme):
     def scattered(
         self, messages: Numbers, used: NDArray[np.bool_], randomness: Randomness
     ) -> tuple[list[Bytes], Decoder]:
-        shares = [randomness.digits(2, self.messages) for _ in range(self.servers - 1)]
-        last = packing.flip(reduce(np.bitwise_xor, shares), 1, messages, used.astype(np.uint8))
+        shares = self._all_but_last_share(randomness)
+        total = reduce(np.bitwise_xor, shares)
+        last = packing.flip(total, 1, messages, used.astype(np.uint8))
         return [*shares, last], add_up
+
+    def _all_but_last_share(self, randomness: Randomness) -> list[Bytes]:
+        return [randomness.digits(2, self.messages) for _ in range(self.servers - 1)]
 
 
 def add_up(first: int, answers: Sequence[Bytes]) -> Bytes:
+    """Decode answers whose XOR is the wanted messages. As a `Decoder`, it must take `first`."""
     return reduce(np.bitwise_xor, answers).reshape(len(answers[0]), -1)

@@ -68,7 +68,7 @@ def test_the_argument_holds_for_the_most_servers():
 
 
 def test_the_argument_holds_across_steps(monkeypatch):
-    monkeypatch.setattr(capacity, "_STEP_NUMBERS", 25)
+    monkeypatch.setattr(capacity, "_QUERY_SET_NUMBERS", 25)
     assert flaws(Capacity(2, 23, 1, 9)) == set()
 
 

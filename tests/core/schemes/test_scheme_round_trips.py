@@ -89,7 +89,7 @@ def test_decoding_a_few_columns_at_a_time(kind, chunk):
 
 @pytest.mark.parametrize("step_numbers", [1, 25, 40])
 def test_capacity_in_several_steps(monkeypatch, step_numbers):
-    monkeypatch.setattr(capacity, "_STEP_NUMBERS", step_numbers)
+    monkeypatch.setattr(capacity, "_QUERY_SET_NUMBERS", step_numbers)
     scheme = Capacity(2, 23, 11, 9)
     assert len(list(scheme.query_sets(0, seeded()))) > 2
     for start in starts(scheme):

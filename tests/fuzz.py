@@ -9,7 +9,16 @@ from support.protocol.decoders import VALID
 
 from pcbr.core import digits
 from pcbr.core.errors import MalformedError
-from pcbr.core.formats import framing, index, manifest, wire
+from pcbr.core.formats import framing, index, manifest
+from pcbr.core.formats.wire import (
+    answers,
+    common,
+    description,
+    json_mapping,
+    queries,
+    requests,
+    tables,
+)
 
 CHECKS = [check for check, _ in VALID.values()]
 
@@ -32,7 +41,8 @@ def fuzz(content):
 
 
 if __name__ == "__main__":
-    for each in digits, framing, index, manifest, wire:
+    wire_modules = answers, common, description, json_mapping, queries, requests, tables
+    for each in digits, framing, index, manifest, *wire_modules:
         instrument(each, each)
     for number, (_, valid) in enumerate(VALID.values()):
         Path(sys.argv[1], f"valid-{number}").write_bytes(bytes([number]) + valid)

@@ -41,7 +41,7 @@ def test_imports(folder):
     for file in files:
         for top, *rest in imports(file):
             if top == "google" or (top, *rest[:1]) == ("pcbr", "v1"):
-                assert file == ROOT / "core/formats/wire.py", "protobuf stops at the boundary"
+                assert file.parent == ROOT / "core/formats/wire", "protobuf stops at the boundary"
             elif top == "pcbr":
                 assert rest[0] in ALLOWED[folder] | {folder}, file
             elif folder == "core":

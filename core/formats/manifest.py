@@ -32,6 +32,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Manifest:
+    """A checked manifest: a dataset's sizes, and the hashes of its digests and its index."""
+
     id: str
     geometry: Geometry
     digests: Table
@@ -73,9 +75,10 @@ class Manifest:
                 raise MalformedError(f"the manifest's {key} is not a SHA-256")
             return value
 
-        if number("format") != FORMAT:
+        stored_format = number("format")
+        if stored_format != FORMAT:
             raise MalformedError(
-                f"the manifest has format {number('format')} and this pcbr reads format {FORMAT}, "
+                f"the manifest has format {stored_format} and this pcbr reads format {FORMAT}, "
                 "so it needs a newer pcbr"
             )
         try:
@@ -83,17 +86,17 @@ class Manifest:
         except UsageError:
             raise MalformedError("the manifest's sizes are beyond the limits") from None
         return cls(
-            sha256(stored).hexdigest(),
-            geometry,
-            Table("digests", geometry.messages * DIGEST_BYTES, digest("digests_sha256")),
-            Table("index", number("index_bytes", MAX_INDEX_BYTES), digest("index_sha256")),
-            stored,
+            id=sha256(stored).hexdigest(),
+            geometry=geometry,
+            digests=Table("digests", geometry.messages * DIGEST_BYTES, digest("digests_sha256")),
+            index=Table("index", number("index_bytes", MAX_INDEX_BYTES), digest("index_sha256")),
+            stored=stored,
         )
 
 
 @dataclass(frozen=True)
 class Pin:
-    """A dataset id that a user insists on. A long one also names the dataset's summary."""
+    """A pinned id: one that a user insists on. A long id also names the dataset's summary."""
 
     id: str
     summary_sha256: str = ""
@@ -109,9 +112,10 @@ class Pin:
         return cls(*parts)
 
     def admits(self, summary: bytes) -> bool:
+        """Whether the summary agrees with this id. A short id says nothing against any summary."""
         return self.summary_sha256 in ("", sha256(summary).hexdigest())
 
 
 def file_tag(dataset_id: str, name: str) -> str:
-    """Changes whenever the file of that name might have."""
+    """Return a tag for caches, which changes whenever the file of that name might have."""
     return sha256(dataset_id.encode() + name_to_bytes(name)).hexdigest()[:32]

@@ -9,60 +9,83 @@ from pcbr.core import unicode14
 from pcbr.core.formats.index import Entry, Index, name_to_bytes, name_to_text
 from pcbr.core.text import printable
 
-SEVERAL: Final = -1
+SEVERAL: Final = -1  # in place of a file, when more than one has a spelling
 _PRINTABLE_ASCII = bytes(range(32, 127))
+_ESCAPED_BYTE = re.compile(rb"\\x([0-9a-f]{2})")
 
-Match = Entry | Literal[-1] | None
+Match = Entry | Literal[-1] | None  # what a name stands for: one entry, SEVERAL, or nothing
 
 
 class Kind(IntEnum):
+    """The ways in which a name can stand for something."""
+
     FILE = 1
     FOLDER = 2
     COMPOSED = 3  # a file, under its name in NFC: macOS and Linux store accents differently
     PRINTED = 4  # a file, under its name as `pcbr ls` shows it
 
 
-def _normalised(form: Literal["NFC", "NFD"]) -> Callable[[bytes], bytes]:
-    return lambda name: name_to_bytes(unicode14.normalize(form, name_to_text(name)))
+def _compose(name: bytes) -> bytes:
+    return name_to_bytes(unicode14.normalize("NFC", name_to_text(name)))
 
 
-_SPELL: dict[Kind, Callable[[bytes], bytes]] = {
-    Kind.COMPOSED: _normalised("NFC"),
-    Kind.PRINTED: lambda name: name_to_bytes(printable(name_to_text(name))),
-}
-UNDO: dict[Kind, Callable[[bytes], bytes]] = {  # nearly always
-    Kind.COMPOSED: _normalised("NFD"),
-    Kind.PRINTED: lambda name: re.sub(rb"\\x([0-9a-f]{2})", lambda m: bytes([int(m[1], 16)]), name),
-}
+def _decompose(name: bytes) -> bytes:
+    return name_to_bytes(unicode14.normalize("NFD", name_to_text(name)))
+
+
+def _escape(name: bytes) -> bytes:
+    return name_to_bytes(printable(name_to_text(name)))
+
+
+def _unescape(name: bytes) -> bytes:
+    return _ESCAPED_BYTE.sub(lambda match: bytes([int(match[1], 16)]), name)
+
+
+# `_SPELL` leads from a file's own name to another spelling. `UNDO` nearly always leads back.
+_SPELL: dict[Kind, Callable[[bytes], bytes]] = {Kind.COMPOSED: _compose, Kind.PRINTED: _escape}
+UNDO: dict[Kind, Callable[[bytes], bytes]] = {Kind.COMPOSED: _decompose, Kind.PRINTED: _unescape}
 
 
 def relative(typed: bytes) -> bytes:
-    return b"" if typed == b"." else typed.removeprefix(b"./").removeprefix(b"/")
+    """Drop a leading `./` or `/`. The root, `.`, becomes the empty name."""
+    if typed == b".":
+        return b""
+    return typed.removeprefix(b"./").removeprefix(b"/")
 
 
 def canonical(typed: bytes) -> bytes:
-    """The same for all spellings that would find one file."""
-    return _SPELL[Kind.COMPOSED](UNDO[Kind.PRINTED](typed))
+    """Return a spelling that is the same for all typed names that would find one file."""
+    return _compose(_unescape(typed))
 
 
 def candidates(typed: bytes) -> list[bytes]:
-    """The names to look up: always three, equal or not."""
+    """List the names to look up for a typed one. There are always three, equal or not."""
     name = typed.removesuffix(b"/")
     return [name, *(spell(name) for spell in _SPELL.values())]
 
 
 def resolve(typed: bytes, find: Callable[[bytes, Kind], Match]) -> Match:
-    """It takes the same steps for every name."""
-    name, *others = candidates(typed)
-    file, folder = find(name, Kind.FILE), find(name, Kind.FOLDER)
+    """Return what a typed name stands for. With a slash at its end, that can only be a folder.
+
+    All look-ups are made before one is chosen, so that the work is the same for every name.
+    """
+    name, *spellings = candidates(typed)
+    file = find(name, Kind.FILE)
+    folder = find(name, Kind.FOLDER)
     matches = [file, folder]
-    for kind, spelt in zip(_SPELL, others, strict=True):
-        matches += find(spelt, kind), find(spelt, Kind.FILE)
-    return folder if typed.endswith(b"/") else next(filter(None, matches), None)
+    for kind, spelling in zip(_SPELL, spellings, strict=True):
+        matches.append(find(spelling, kind))
+        matches.append(find(spelling, Kind.FILE))
+    if typed.endswith(b"/"):
+        return folder
+    return next(filter(None, matches), None)
 
 
 def respelt(index: Index) -> dict[Kind, dict[bytes, int]]:
-    """For each spelling, from each name that it has changed to the number of a file, or SEVERAL."""
+    """Collect the spellings that differ from the files' own names.
+
+    For each kind, a spelling leads to the number of its file, or to SEVERAL.
+    """
     tables: dict[Kind, dict[bytes, int]] = {kind: {} for kind in _SPELL}
     if _is_plain(b"".join(index.names)):
         return tables
@@ -77,7 +100,7 @@ def respelt(index: Index) -> dict[Kind, dict[bytes, int]]:
 
 
 def _other_spellings(name: bytes) -> list[tuple[Kind, bytes]]:
-    """The spellings that differ from the name. Most names are printable, and take a short cut."""
+    """List the spellings that differ from the name. A printable name takes a short cut."""
     text = name_to_text(name)
     composed = unicode14.compose_if_printable(text)
     if composed == text:
@@ -89,17 +112,24 @@ def _other_spellings(name: bytes) -> list[tuple[Kind, bytes]]:
 
 
 def in_index(index: Index) -> Callable[[bytes, Kind], Match]:
+    """Make the `find` of `resolve` from a whole index."""
     tables = respelt(index)
 
     def find(name: bytes, kind: Kind) -> Match:
-        if kind not in tables:
-            return index.find(name) if kind == Kind.FILE else index.folder(name)
-        if (number := tables[kind].get(name)) is None:
+        if kind == Kind.FILE:
+            return index.find(name)
+        if kind == Kind.FOLDER:
+            return index.folder(name)
+        number = tables[kind].get(name)
+        if number is None:
             return None
-        return SEVERAL if number == SEVERAL else index[number]
+        if number == SEVERAL:
+            return SEVERAL
+        return index[number]
 
     return find
 
 
 def _is_plain(name: bytes) -> bool:
+    """Whether the name is all printable ASCII, and so has no other spelling."""
     return not name.translate(None, _PRINTABLE_ASCII)

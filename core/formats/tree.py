@@ -1,7 +1,7 @@
 """A tree of SHA-256 over an array, in pages, so that a block's digests are themselves a block.
 
-Level 1 is the array's digests, cut into pages. Each level above is the same for the one below,
-until so few digests are left that they can come whole: the top.
+Level 1 is the array's digests, cut into proof pages. Each level above is the same for the one
+below, until so few digests are left that they can come whole: the top.
 """
 
 from dataclasses import dataclass
@@ -16,17 +16,21 @@ PAGE_DIGESTS = 32
 PAGE_BYTES = PAGE_DIGESTS * DIGEST_BYTES
 TOP_DIGESTS = 64  # they come with every description, and cost less than one more level would
 
-MESSAGES, NAMES = 0, 16  # the arrays' numbers on the wire. Level n above one has n more.
+# The arrays' numbers on the wire. Level n of the tree over an array has that number plus n.
+MESSAGES = 0
+NAMES = 16
 
 
 @dataclass(frozen=True)
 class Tree:
+    """The shape of the tree over the array with the number `array` and the geometry `base`."""
+
     array: int
     base: Geometry
 
     @cached_property
     def levels(self) -> list[Geometry]:
-        """From the array itself upwards."""
+        """The geometry of each level, from the array itself upwards."""
         levels = [self.base]
         while levels[-1].messages > TOP_DIGESTS:
             pages = ceil_div(levels[-1].messages, PAGE_DIGESTS)
@@ -38,7 +42,7 @@ class Tree:
         return self.levels[-1].messages * DIGEST_BYTES
 
     def build(self, digests: bytes | memoryview) -> tuple[dict[int, Bytes], bytes]:
-        """From the array's digests, its levels by number, and the top."""
+        """Hash the array's digests upwards. Return the levels by array number, and the top."""
         arrays = {}
         for number, level in enumerate(self.levels[1:], self.array + 1):
             pages = np.frombuffer(digests, np.uint8)
@@ -50,8 +54,12 @@ class Tree:
 
 
 def span_above(span: Span, level: Geometry) -> Span:
-    """The pages that hold a block's digests. How many there are ignores where the block lies."""
-    count = min(level.messages, (span.block_length + PAGE_DIGESTS - 2) // PAGE_DIGESTS + 1)
+    """Return the span of the proof pages, in `level`, that hold the digests of a block.
+
+    How many pages it has does not depend on where the block lies.
+    """
+    covering = (span.block_length + PAGE_DIGESTS - 2) // PAGE_DIGESTS + 1
+    count = min(level.messages, covering)
     start = min(span.start // PAGE_DIGESTS, level.messages - count)
     first = (span.start - start * PAGE_DIGESTS) * DIGEST_BYTES
     return Span(start, count, range(first, first + span.block_length * DIGEST_BYTES))

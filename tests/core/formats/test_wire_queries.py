@@ -6,7 +6,7 @@ from support.schemes import reference
 from support.schemes.in_memory import received, seeded
 
 from pcbr.core.errors import MalformedError
-from pcbr.core.formats import wire
+from pcbr.core.formats import framing, wire
 from pcbr.core.query import SelectionQuery, SparseQuery
 from pcbr.core.schemes.capacity import Capacity
 from pcbr.v1 import pcbr_pb2 as pb
@@ -157,7 +157,7 @@ def test_unknown_fields_are_skipped(unknown):
 
 @each_unknown
 def test_a_flood_of_empty_queries_is_refused_before_it_is_parsed(monkeypatch, unknown):
-    monkeypatch.setattr(wire, "_parse", lambda *_: pytest.fail("the flood was parsed"))
+    monkeypatch.setattr(wire.requests, "parse", lambda *_: pytest.fail("the flood was parsed"))
     with pytest.raises(MalformedError, match="1 to 1024 queries"):
         wire.Request(unknown + request(pb.Query()) * 100_000)
 
@@ -169,7 +169,7 @@ def test_bytes_that_are_no_request(garbage):
 
 
 def test_a_flood_of_matrices_in_one_query_is_refused_before_it_is_parsed(monkeypatch):
-    monkeypatch.setattr(wire, "_parse", lambda *_: pytest.fail("the flood was parsed"))
+    monkeypatch.setattr(wire.requests, "parse", lambda *_: pytest.fail("the flood was parsed"))
     query = b"\x12\x00\x1a\x00" * 10_000
     with pytest.raises(MalformedError):
-        wire.Request(wire.field_head(2, len(query)) + query)
+        wire.Request(framing.field_head(2, len(query)) + query)

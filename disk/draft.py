@@ -9,10 +9,12 @@ from typing import Self
 
 
 def scratch_name(folder: Path, label: str = "") -> Path:
+    """Make up a hidden, unique path in `folder` for something that is not yet whole."""
     return folder / f".pcbr-{label}{token_hex(8)}.partial"
 
 
-def _nameless(folder: Path) -> int | None:
+def _open_nameless(folder: Path) -> int | None:
+    """Return the descriptor of a new file with no name, or None if the system has no such files."""
     if sys.platform == "linux":
         with suppress(AttributeError, OSError):
             os.stat("/proc/self/fd")  # the only way to name such a file later
@@ -30,11 +32,15 @@ class Draft:
 
     def __init__(self, folder: Path, label: str = "") -> None:
         self._scratch = scratch_name(folder, label)
-        nameless = _nameless(folder)
-        self._named = nameless is None
-        self.file = open(self._scratch, "x+b") if nameless is None else os.fdopen(nameless, "w+b")  # noqa: SIM115
+        descriptor = _open_nameless(folder)
+        self._has_name = descriptor is None
+        if descriptor is None:
+            self.file = open(self._scratch, "x+b")  # noqa: SIM115
+        else:
+            self.file = os.fdopen(descriptor, "w+b")
 
     def copy_mode(self, other: Path) -> None:
+        """Give the file the permissions of `other`, if that exists."""
         if sys.platform != "win32" and other.exists():
             os.fchmod(self.file.fileno(), other.stat().st_mode & 0o777)
 
@@ -43,18 +49,22 @@ class Draft:
         os.fsync(self.file.fileno())
 
     def publish(self, path: Path, durable: bool = True) -> None:
-        """Make the file durable, then put it at `path` in one step."""
+        """Put the file at `path` in one step. If `durable`, its bytes reach the disk first."""
         self.file.flush()
         if durable:
             self.sync()
-        if not self._named:
-            descriptors = os.open("/proc/self/fd", os.O_RDONLY)
-            try:
-                os.link(str(self.file.fileno()), self._scratch, src_dir_fd=descriptors)
-            finally:
-                os.close(descriptors)
+        if not self._has_name:
+            self._link_to_scratch_name()
         self.file.close()  # Windows renames no open file
         os.replace(self._scratch, path)
+
+    def _link_to_scratch_name(self) -> None:
+        """Name a nameless file. A link cannot replace a file, so the final name takes a rename."""
+        descriptors = os.open("/proc/self/fd", os.O_RDONLY)
+        try:
+            os.link(str(self.file.fileno()), self._scratch, src_dir_fd=descriptors)
+        finally:
+            os.close(descriptors)
 
     def __enter__(self) -> Self:
         return self
@@ -62,5 +72,5 @@ class Draft:
     def __exit__(self, *exception: object) -> None:
         with suppress(OSError):  # on a full disk, closing tries the failed write again
             self.file.close()
-        with suppress(OSError):  # that must not hide an error, or fail a file that is in place
+        with suppress(OSError):  # cleaning up must not hide an error, or fail a published file
             self._scratch.unlink()

@@ -14,7 +14,7 @@ from pcbr.gpu_kernels import measure
 from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.fallback import NumpyBackend
 from pcbr.gpu_kernels.native import NativeBackend, instruction_sets, scan
-from pcbr.services.portions import portions
+from pcbr.services.scheduling.chunks import cut_into_chunks
 
 BATCHES = 16, 32, 64, 256, 1024, 4096
 SHAPES = (16, 2, 1), (16, 2, 4), (4, 2, 1), (1024, 2, 1), (16, 3, 1)  # KiB, servers, block length
@@ -36,8 +36,8 @@ def in_scans(data: Bytes, tasks: Tasks, rounds: int) -> list[list[str]]:
 
 
 def as_served(backend: Backend, queries: list[BucketQuery], data: Bytes) -> None:
-    for portion in portions(queries, Geometry(data.size, data.shape[1])):
-        backend.answer([part.query for part in portion])
+    for chunk in cut_into_chunks(queries, Geometry(data.size, data.shape[1])):
+        backend.answer([part.query for part in chunk])
 
 
 def kernels() -> None:

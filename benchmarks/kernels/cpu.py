@@ -16,7 +16,7 @@ from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.fallback import NumpyBackend
 from pcbr.gpu_kernels.measure import check_answers, interleaved, random_messages, random_queries
 from pcbr.gpu_kernels.native import NativeBackend, instruction_sets, scan
-from pcbr.services.portions import portions
+from pcbr.services.scheduling.chunks import cut_into_chunks
 
 BATCHES = 1, 64, 256
 Task = Callable[[], object]
@@ -86,8 +86,8 @@ def sparse(data: Bytes) -> None:
         queries = [query_set.queries[0] for query_set in scheme.query_sets(0, Randomness())]
         parts = [
             part.query
-            for portion in portions(queries, Geometry(data.size, data.shape[1]))
-            for part in portion
+            for chunk in cut_into_chunks(queries, Geometry(data.size, data.shape[1]))
+            for part in chunk
         ]
         assert np.array_equal(backend.sparse(parts[0]), NumpyBackend(data).sparse(parts[0]))
         written_mib = scheme.download_bytes // 2 // MIB

@@ -7,8 +7,8 @@ from typing import Any
 from pcbr.cli import display, options
 from pcbr.core.errors import BackendError, UsageError
 from pcbr.gpu_kernels.choice import BACKEND_NAMES, BackendChoice, usable_cores
-from pcbr.services.admission import DEFAULT_QUEUE_BYTES, DEFAULT_STALL_SECONDS
 from pcbr.services.datasets.mapped import explain_bus_errors
+from pcbr.services.scheduling.admission import DEFAULT_QUEUE_BYTES, DEFAULT_STALL_SECONDS
 from pcbr.services.server import DEFAULT_AGE_SECONDS, Settings, serve
 from pcbr.services.transport.tls import Tls
 from pcbr.services.versions import Opener, Versions, open_locally

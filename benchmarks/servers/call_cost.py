@@ -16,7 +16,9 @@ from pcbr.core.formats import wire
 
 METHOD = f"/{wire.SERVICE}/Retrieve"
 # A pass that is not trivial, and any on a GPU, goes to the batcher's thread and back.
-THREADED = "from pcbr.services.scheduling import batcher as b; b.TRIVIAL_BYTES = 0; import pcbr.cli.__main__"
+THREADED = """from pcbr.services.scheduling import batcher
+batcher.TRIVIAL_BYTES = 0
+import pcbr.cli.__main__"""
 BARE_HANDLER = [sys.executable, "-m", "benchmarks.servers.bare_handler"]
 
 

@@ -1,4 +1,6 @@
-/* pcbr.gpu_kernels._native: product.h for Python. native.py, its only caller, sizes the buffers. */
+/* pcbr.gpu_kernels._native: product.h for Python.
+ *
+ * No size is checked here. native.py, the only caller, makes the buffers fit. */
 #define Py_LIMITED_API 0x030b0000
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
@@ -9,43 +11,59 @@
 #error "the kernels are little-endian; pcbr runs on NumPy here"
 #endif
 
+/* Both products begin with the same arguments: the messages, a tuple of sizes, and the output. */
 #define PRODUCT_FORMAT "y*(nnnnnn)w*"
 #define PRODUCT_FIELDS(p) &p.messages, &p.message_bytes, &p.subpackets, &p.rows, &p.isa, &p.threads
 
-static PyObject *finish(int failed, Py_buffer *buffers, int count) {
-    while (count) PyBuffer_Release(&buffers[--count]);
+/* Returns None, or raises MemoryError, which is the only way in which a product fails. */
+static PyObject *none_or_memory_error(int failed) {
     return failed ? PyErr_NoMemory() : Py_NewRef(Py_None);
 }
 
 static PyObject *multiply_selection(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    Py_buffer buffers[3];
+    Py_buffer data, out, digits;
     struct product product;
     struct selection selection;
-    int method, failed;
-    if (!PyArg_ParseTuple(arguments, PRODUCT_FORMAT "nnny*i", &buffers[0], PRODUCT_FIELDS(product),
-                          &buffers[1], &selection.block_length, &selection.first_column,
-                          &selection.queries, &buffers[2], &method))
+    int method;
+    if (!PyArg_ParseTuple(arguments, PRODUCT_FORMAT "nnny*i", &data, PRODUCT_FIELDS(product), &out,
+                          &selection.block_length, &selection.first_column, &selection.queries,
+                          &digits, &method))
         return NULL;
-    product.data = buffers[0].buf, product.out = buffers[1].buf;
-    selection.digits = buffers[2].buf, selection.method = (enum method)method;
+    product.data = data.buf;
+    product.out = out.buf;
+    selection.digits = digits.buf;
+    selection.method = (enum method)method;
+
+    int failed;
     Py_BEGIN_ALLOW_THREADS
     failed = pcbr_select(product, selection);
     Py_END_ALLOW_THREADS
-    return finish(failed, buffers, 3);
+
+    PyBuffer_Release(&digits);
+    PyBuffer_Release(&out);
+    PyBuffer_Release(&data);
+    return none_or_memory_error(failed);
 }
 
 static PyObject *multiply_sparse(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    Py_buffer buffers[4];
+    Py_buffer data, out, bounds, numbers;
     struct product product;
-    int failed;
-    if (!PyArg_ParseTuple(arguments, PRODUCT_FORMAT "y*y*", &buffers[0], PRODUCT_FIELDS(product),
-                          &buffers[1], &buffers[2], &buffers[3]))
+    if (!PyArg_ParseTuple(arguments, PRODUCT_FORMAT "y*y*", &data, PRODUCT_FIELDS(product), &out,
+                          &bounds, &numbers))
         return NULL;
-    product.data = buffers[0].buf, product.out = buffers[1].buf;
+    product.data = data.buf;
+    product.out = out.buf;
+
+    int failed;
     Py_BEGIN_ALLOW_THREADS
-    failed = pcbr_sparse(product, (struct sparse){buffers[2].buf, buffers[3].buf});
+    failed = pcbr_sparse(product, (struct sparse){.bounds = bounds.buf, .numbers = numbers.buf});
     Py_END_ALLOW_THREADS
-    return finish(failed, buffers, 4);
+
+    PyBuffer_Release(&numbers);
+    PyBuffer_Release(&bounds);
+    PyBuffer_Release(&out);
+    PyBuffer_Release(&data);
+    return none_or_memory_error(failed);
 }
 
 static PyObject *scan(PyObject *Py_UNUSED(module), PyObject *arguments) {

@@ -1,4 +1,4 @@
-"""The one interface of all back ends."""
+"""The interface of all back ends. A back end holds the messages, and answers queries on them."""
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -11,43 +11,49 @@ from pcbr.gpu_kernels.expansion import answer_buckets
 
 
 class Backend(ABC):
-    """Holds a matrix of messages, one to a row. One thread at a time may ask it."""
+    """Multiplies queries by a matrix of messages, which has one message in each row.
+
+    Only one thread at a time may call `answer`.
+    """
 
     name: str
     on_gpu = False  # whether it holds a copy of the messages in a card's scarce memory
-    divisible = False  # whether it has `over`
+    divisible = False  # whether it implements `over`
 
     @abstractmethod
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
-        """Each query's answer, shaped (rows, subpacket bytes).
+        """Return each query's answer, shaped (rows, subpacket bytes).
 
         The queries must be valid for the matrix, except that a row may be empty.
         """
 
     def over(self, messages: range) -> "Backend":
-        """The same back end for only those messages, at no cost."""
+        """Return a back end like this one for only those messages. No message is copied."""
         raise NotImplementedError
 
     @property
     def healthy(self) -> bool:
-        """False while the back end cannot answer."""
+        """Whether the back end can answer at present."""
         return True
 
     def close(self) -> None:  # noqa: B027
-        """Let go of what the garbage collector cannot reach."""
+        """Free what the garbage collector cannot, such as a GPU's memory."""
 
 
-def by_shape(queries: Sequence[Query]) -> Iterable[dict[int, SelectionQuery]]:
-    """The selections that can share a pass, each under its position in `queries`."""
-    shapes: dict[object, dict[int, SelectionQuery]] = defaultdict(dict)
-    for number, query in enumerate(queries):
+def group_selections(queries: Sequence[Query]) -> Iterable[dict[int, SelectionQuery]]:
+    """Group the selection queries by shape, since those of one shape can share a pass.
+
+    Each group maps a position in `queries` to the query there.
+    """
+    groups: dict[object, dict[int, SelectionQuery]] = defaultdict(dict)
+    for position, query in enumerate(queries):
         if isinstance(query, SelectionQuery):
-            shapes[query.shape][number] = query
-    return shapes.values()
+            groups[query.shape][position] = query
+    return groups.values()
 
 
 class CpuBackend(Backend):
-    """A back end that reads the messages where they lie."""
+    """A back end that reads the messages in place, in the host's memory."""
 
     divisible = True
 
@@ -55,23 +61,26 @@ class CpuBackend(Backend):
         self._data = data
 
     def over(self, messages: range) -> Backend:
-        part = copy(self)
-        part._data = self._data[messages.start : messages.stop]
-        return part
+        narrowed = copy(self)
+        narrowed._data = self._data[messages.start : messages.stop]
+        return narrowed
 
     @abstractmethod
     def select(self, queries: Sequence[SelectionQuery]) -> Bytes:
-        """The answers to selections of one shape, shaped (queries, rows, subpacket bytes)."""
+        """Answer selections of one shape. The result is shaped (queries, rows, subpacket bytes)."""
 
     @abstractmethod
     def sparse(self, query: SparseQuery) -> Bytes:
-        """The answer to one sparse query."""
+        """Answer one sparse query."""
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
-        answers = {n: self.sparse(q) for n, q in enumerate(queries) if isinstance(q, SparseQuery)}
-        for number, query in enumerate(queries):
-            if isinstance(query, BucketQuery):
-                answers[number] = answer_buckets(query, len(self._data), self.sparse)
-        for group in by_shape(queries):
-            answers.update(zip(group, self.select(list(group.values())), strict=True))
-        return [answers[number] for number in range(len(queries))]
+        answers: dict[int, Bytes] = {}
+        for position, query in enumerate(queries):
+            if isinstance(query, SparseQuery):
+                answers[position] = self.sparse(query)
+            elif isinstance(query, BucketQuery):
+                answers[position] = answer_buckets(query, len(self._data), self.sparse)
+        for group in group_selections(queries):
+            group_answers = self.select(list(group.values()))
+            answers.update(zip(group.keys(), group_answers, strict=True))
+        return [answers[position] for position in range(len(queries))]

@@ -24,15 +24,20 @@ def usable_cores() -> int:
 
 @dataclass(frozen=True)
 class BackendChoice:
+    """Which back end a server is to use, and with which threads or GPUs."""
+
     name: str = "auto"
     threads: int = field(default_factory=usable_cores)
-    devices: tuple[int, ...] | None = (0,)  # None is every GPU
+    devices: tuple[int, ...] | None = (0,)  # None means every GPU
 
     def open(self, data: Bytes) -> Backend:
-        """`auto` takes the fastest that works, and logs why it passed over the others."""
+        """Open the chosen back end on a matrix of messages.
+
+        `auto` takes the fastest that works, and logs why it passed over the others.
+        """
         if self.name != "auto":
             return self._open(self.name, data)
-        for name in BACKEND_NAMES[1:-1]:
+        for name in ("cuda", "native"):
             try:
                 return self._open(name, data)
             except BackendError as error:
@@ -41,5 +46,8 @@ class BackendChoice:
 
     def _open(self, name: str, data: Bytes) -> Backend:
         if name == "cuda":
-            return open_cuda(data, self.devices, self._open("native" if BUILT else "numpy", data))
-        return NativeBackend(data, self.threads) if name == "native" else NumpyBackend(data)
+            reference = self._open("native" if BUILT else "numpy", data)
+            return open_cuda(data, self.devices, reference)
+        if name == "native":
+            return NativeBackend(data, self.threads)
+        return NumpyBackend(data)

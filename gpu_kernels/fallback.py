@@ -1,8 +1,11 @@
 """The back end in NumPy, for machines with neither a GPU nor a C compiler.
 
-Everything is a sparse sum: gather a cache's worth of subpackets, and add them to as many totals.
-A batch goes through it in groups of k queries. Each subpacket is added once, to the one of 2^k
-buckets that says which of the k take it, and an answer is the sum of half of the buckets.
+All work is done by `sparse`, which gathers a cache's worth of subpackets at a time and XORs them.
+
+Selections are answered in groups of k queries, so that a subpacket is read once for the group.
+Each row gets a bin for every subset of the group: bit q of a bin's number stands for query q.
+A subpacket is added to the one bin of exactly those queries that take it. A query's answer is
+then the sum of the bins that have its bit set. Bin 0 is in no answer, and is left out.
 """
 
 from collections.abc import Sequence
@@ -15,95 +18,135 @@ from pcbr.core.query import SelectionQuery, SparseQuery, row_bytes
 from pcbr.gpu_kernels.backend import CpuBackend
 
 _GATHER_BYTES = 256 << 10  # what one NumPy call handles: large against its overhead, small for L2
-_BUCKET_BYTES = 16 << 20
+_BINS_BYTES = 16 << 20  # the memory for the bins of the rows that are worked on together
+_MAX_GROUP_SIZE = 15  # a bin's number is held in 16 bits
 
 
 class NumpyBackend(CpuBackend):
     name = "numpy"
 
     def select(self, queries: Sequence[SelectionQuery]) -> Bytes:
-        first = queries[0]
-        width = row_bytes(first, self._data.shape[1])
-        out = np.empty((len(queries), first.rows, width), np.uint8)
-        size = self._group_size(first, len(queries), width)
-        step = max(1, _BUCKET_BYTES // (width << size))
-        for row in range(0, first.rows, step):
-            part = first.part(row, min(step, first.rows - row))
-            for number in range(0, len(queries), size):
-                group = queries[number : number + size]
-                buckets = self.sparse(self._bucket_query(part, group))
-                _combine(buckets, out[number : number + size, row : row + step])
-        return out
+        shape = queries[0]
+        subpacket_bytes = row_bytes(shape, self._data.shape[1])
+        answers = np.empty((len(queries), shape.rows, subpacket_bytes), np.uint8)
+        group_size = self._best_group_size(shape, len(queries), subpacket_bytes)
+        rows_at_once = max(1, _BINS_BYTES // (subpacket_bytes << group_size))
+        for first_row in range(0, shape.rows, rows_at_once):
+            rows = slice(first_row, first_row + rows_at_once)
+            part = shape.part(first_row, min(rows_at_once, shape.rows - first_row))
+            for first_query in range(0, len(queries), group_size):
+                group = slice(first_query, first_query + group_size)
+                bins = self.sparse(self._query_for_bins(part, queries[group]))
+                _combine_bins(bins, answers[group, rows])
+        return answers
 
-    def _group_size(self, query: SelectionQuery, count: int, width: int) -> int:
-        """The k at which the batch makes the fewest additions."""
-        terms = ceil_div(len(self._data), query.block_length) * query.subpackets
-        skipped = query.subpackets / (query.subpackets + 1)
+    def _best_group_size(self, shape: SelectionQuery, queries: int, subpacket_bytes: int) -> int:
+        """Find the k at which that many queries need the fewest additions."""
+        terms = ceil_div(len(self._data), shape.block_length) * shape.subpackets
+        chance_not_taken = shape.subpackets / (shape.subpackets + 1)
 
-        def additions(size: int) -> float:
-            return ceil_div(count, size) * (terms * (1 - skipped**size) + 4 * ((1 << size) - 2))
+        def additions(group_size: int) -> float:
+            to_fill_bins = terms * (1 - chance_not_taken**group_size)
+            to_combine_bins = 4 * ((1 << group_size) - 2)
+            return ceil_div(queries, group_size) * (to_fill_bins + to_combine_bins)
 
-        sizes = [size for size in range(2, min(count, 15) + 1) if width << size <= _BUCKET_BYTES]
-        return min([1, *sizes], key=additions)
+        sizes = range(2, min(queries, _MAX_GROUP_SIZE) + 1)
+        fitting_sizes = [size for size in sizes if subpacket_bytes << size <= _BINS_BYTES]
+        return min([1, *fitting_sizes], key=additions)
 
-    def _bucket_query(self, part: SelectionQuery, group: Sequence[SelectionQuery]) -> SparseQuery:
-        """For each row of `part`, its buckets from 1 on. Nobody needs bucket 0."""
-        count, step, subpackets = len(self._data), part.block_length, part.subpackets
-        columns = (part.first_column + np.arange(part.rows)) % step
-        messages = columns[:, None] + np.arange(0, count, step)
-        rows, levels = np.nonzero(messages < count)
+    def _query_for_bins(self, part: SelectionQuery, group: Sequence[SelectionQuery]) -> SparseQuery:
+        """Build the sparse query whose answer is the bins, from 1 on, of each row of `part`."""
+        message_count = len(self._data)
+        subpackets = part.subpackets
+
+        # List the messages that the rows sum over, each beside its row.
+        columns = (part.first_column + np.arange(part.rows)) % part.block_length
+        messages = columns[:, None] + np.arange(0, message_count, part.block_length)
+        rows, levels = np.nonzero(messages < message_count)
         messages = messages[rows, levels]
+
+        # Bit q of takers[m, s] says that query q takes subpacket s of messages[m].
         takers = np.zeros((len(messages), subpackets), np.uint16)
         for bit, query in enumerate(group):
-            digits = packing.unpack(query.digits, query.width, 0, count).take(messages)
-            takers |= (digits[:, None] == np.arange(1, subpackets + 1)) * np.uint16(1 << bit)
+            digits = packing.unpack(query.digits, query.width, 0, message_count).take(messages)
+            takes = digits[:, None] == np.arange(1, subpackets + 1)
+            takers |= takes * np.uint16(1 << bit)
+
+        # Sort the subpackets that any query takes into their bins.
         taken = np.flatnonzero(takers)
-        which, positions = np.divmod(taken, subpackets)
-        per_row = (1 << len(group)) - 1
-        buckets = rows[which] * per_row + takers.reshape(-1)[taken].astype(np.int64) - 1
-        numbers = (messages[which] * subpackets + positions)[np.argsort(buckets, kind="stable")]
-        lengths = np.bincount(buckets, minlength=part.rows * per_row)
-        return SparseQuery(subpackets, np.append(0, lengths.cumsum()), numbers)
+        entries, positions = np.divmod(taken, subpackets)
+        bins_per_row = (1 << len(group)) - 1
+        bins = rows[entries] * bins_per_row + takers.reshape(-1)[taken].astype(np.int64) - 1
+        numbers = messages[entries] * subpackets + positions
+        numbers = numbers[np.argsort(bins, kind="stable")]
+        bin_lengths = np.bincount(bins, minlength=part.rows * bins_per_row)
+        bounds = np.append(0, bin_lengths.cumsum())
+        return SparseQuery(subpackets, bounds, numbers)
 
     def sparse(self, query: SparseQuery) -> Bytes:
-        """Rows of equal length are summed side by side. A few long ones are dealt into lanes."""
-        width = row_bytes(query, self._data.shape[1])
-        out = np.zeros((query.rows, width), np.uint8)
-        at_once = max(1, _GATHER_BYTES // width)
+        """Answer one sparse query. Rows of equal length are summed by the same NumPy calls."""
+        subpacket_bytes = row_bytes(query, self._data.shape[1])
+        answer = np.zeros((query.rows, subpacket_bytes), np.uint8)
+        subpackets_at_once = max(1, _GATHER_BYTES // subpacket_bytes)
         lengths = np.diff(query.bounds)
         for length in np.unique(lengths[lengths > 0]).tolist():
-            alike = np.flatnonzero(lengths == length)
-            for first in range(0, len(alike), at_once):
-                rows = alike[first : first + at_once]
+            rows_of_length = np.flatnonzero(lengths == length)
+            for first in range(0, len(rows_of_length), subpackets_at_once):
+                rows = rows_of_length[first : first + subpackets_at_once]
                 terms = query.numbers[query.bounds[rows] + np.arange(length)[:, None]]
-                lanes = at_once // len(rows)
-                totals = self._gather(terms[:lanes], query.subpackets, width).copy()
-                for term in range(lanes, length, lanes):
-                    more = self._gather(terms[term : term + lanes], query.subpackets, width)
-                    totals[: len(more)] ^= more
-                out[rows] = np.bitwise_xor.reduce(totals) if len(totals) > 1 else totals[0]
-        return out
+                lanes = subpackets_at_once // len(rows)
+                answer[rows] = self._sum_terms(terms, lanes, query.subpackets, subpacket_bytes)
+        return answer
 
-    def _gather(self, numbers: Numbers, subpackets: int, width: int) -> Bytes:
+    def _sum_terms(
+        self, terms: Numbers, lanes: int, subpackets: int, subpacket_bytes: int
+    ) -> Bytes:
+        """Sum the subpackets that each column of `terms` names.
+
+        A column is dealt out to `lanes` running totals, so that each NumPy call has enough to do
+        even when the columns are few and long.
+        """
+        totals: Bytes = self._gather(terms[:lanes], subpackets, subpacket_bytes).copy()
+        for first in range(lanes, len(terms), lanes):
+            gathered = self._gather(terms[first : first + lanes], subpackets, subpacket_bytes)
+            totals[: len(gathered)] ^= gathered
+        sums: Bytes = np.bitwise_xor.reduce(totals) if len(totals) > 1 else totals[0]
+        return sums
+
+    def _gather(self, numbers: Numbers, subpackets: int, subpacket_bytes: int) -> Bytes:
+        """Fetch the numbered subpackets, padded with zeros where their message ends.
+
+        The result may be a view of the dataset, so the caller must not write to it.
+        """
         message_bytes = self._data.shape[1]
-        if subpackets * width == message_bytes:
-            flat = self._data.reshape(-1, width)
-            return flat[numbers.item(), None, None] if numbers.size == 1 else flat.take(numbers, 0)
+        if subpackets * subpacket_bytes == message_bytes:  # no subpacket needs padding
+            all_subpackets = self._data.reshape(-1, subpacket_bytes)
+            if numbers.size == 1:
+                return all_subpackets[numbers.item(), None, None]
+            return all_subpackets.take(numbers, 0)
+
+        # A message holds some whole subpackets, then a short one. Any after that are all zeros.
         messages, positions = np.divmod(numbers, subpackets)
-        whole, rest = divmod(message_bytes, width)
-        uncut = self._data[:, : whole * width].reshape(-1, whole, width)
-        gathered: Bytes = uncut[messages, np.minimum(positions, whole - 1)]
-        gathered[positions >= whole] = 0
-        cut = positions == whole
-        gathered[cut, :rest] = self._data[messages[cut], whole * width :]
+        whole_count, short_bytes = divmod(message_bytes, subpacket_bytes)
+        short_start = whole_count * subpacket_bytes
+        whole_subpackets = self._data[:, :short_start].reshape(-1, whole_count, subpacket_bytes)
+        gathered: Bytes = whole_subpackets[messages, np.minimum(positions, whole_count - 1)]
+        gathered[positions >= whole_count] = 0
+        is_short = positions == whole_count
+        gathered[is_short, :short_bytes] = self._data[messages[is_short], short_start:]
         return gathered
 
 
-def _combine(buckets: Bytes, out: Bytes) -> None:
-    """The last query takes the upper half of the buckets, which then joins the lower half."""
-    queries, rows, width = out.shape
-    buckets = buckets.reshape(rows, -1, width)
+def _combine_bins(bins: Bytes, answers: Bytes) -> None:
+    """Write each query's answer, which is the sum of the bins with its bit. This spoils `bins`.
+
+    The last query's bins are the upper half. Adding those to the lower half leaves the bins of a
+    group without that query, and so on down.
+    """
+    queries, rows, subpacket_bytes = answers.shape
+    bins = bins.reshape(rows, -1, subpacket_bytes)
     for bit in reversed(range(queries)):
-        lower = (1 << bit) - 1
-        np.bitwise_xor.reduce(buckets[:, lower : 2 * lower + 1], axis=1, out=out[bit])
-        buckets[:, :lower] ^= buckets[:, lower + 1 : 2 * lower + 1]
+        lower_count = (1 << bit) - 1  # bin 0 is left out
+        upper_half = bins[:, lower_count : 2 * lower_count + 1]
+        np.bitwise_xor.reduce(upper_half, axis=1, out=answers[bit])
+        bins[:, :lower_count] ^= upper_half[:, 1:]

@@ -17,51 +17,95 @@ from pcbr.core.schemes.buckets import TABLES, bucket_count
 from pcbr.core.schemes.randomness import Randomness
 from pcbr.gpu_kernels.backend import Backend
 
-_K = TypeVar("_K", bound=Hashable)
+_Key = TypeVar("_Key", bound=Hashable)
+
+_CHECKED_POSITIONS = 16  # bytes of each answer row that `check_answers` works out
 
 
 def memory_bytes() -> int:
+    """Return the size of this machine's physical memory."""
     return os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
 
 
 def random_messages(messages: int, message_bytes: int) -> Bytes:
-    """Test data, which hides nothing, so it may come from NumPy's generator."""
+    """Make a matrix of random messages, aligned in memory as a mapped file would be.
+
+    It is test data and hides nothing, so it may come from NumPy's generator.
+    """
     size = messages * message_bytes
-    words = np.random.default_rng().integers(0, 1 << 64, (size + mmap.PAGESIZE) // 8 + 1, np.uint64)
-    data: Bytes = words.view(np.uint8)[-words.ctypes.data % mmap.PAGESIZE :]  # aligned like a file
-    return data[:size].reshape(messages, message_bytes)
+    word_count = (size + mmap.PAGESIZE) // 8 + 1
+    words = np.random.default_rng().integers(0, 1 << 64, word_count, np.uint64)
+    aligned_start = -words.ctypes.data % mmap.PAGESIZE
+    data: Bytes = words.view(np.uint8)[aligned_start : aligned_start + size]
+    return data.reshape(messages, message_bytes)
 
 
 def random_queries(
     count: int, messages: int, servers: int, block_length: int
 ) -> list[SelectionQuery]:
-    """What one server gets from clients that use `compact`."""
-    draw = Randomness().digits
-    return [
-        SelectionQuery(servers - 1, block_length, 0, block_length, draw(servers, messages))
-        for _ in range(count)
-    ]
+    """Make queries like those that one server gets from clients that use `compact`."""
+    randomness = Randomness()
+    queries = []
+    for _ in range(count):
+        digits = randomness.digits(servers, messages)
+        queries.append(SelectionQuery(servers - 1, block_length, 0, block_length, digits))
+    return queries
 
 
 def bucket_queries(wanted: int, messages: int, servers: int) -> list[BucketQuery]:
-    """What one server gets for a batch of that many messages."""
-    draw, count = Randomness(), bucket_count(min(wanted, messages))
-    return [
-        BucketQuery(servers - 1, draw.seed(), count, 0, count, draw.digits(servers, messages))
-        for _ in range(TABLES)
-    ]
+    """Make queries like those that one server gets for a batch of `wanted` messages."""
+    randomness = Randomness()
+    buckets = bucket_count(min(wanted, messages))
+    queries = []
+    for _ in range(TABLES):
+        seed = randomness.seed()
+        digits = randomness.digits(servers, messages)
+        queries.append(BucketQuery(servers - 1, seed, buckets, 0, buckets, digits))
+    return queries
 
 
 def check_bucket_answers(backend: Backend, data: Bytes, queries: Sequence[BucketQuery]) -> None:
-    """Works out the first byte of every row, with no kernel's code."""
-    messages, message_bytes = np.arange(len(data)), data.shape[1]
+    """Check the first byte of every row of the back end's answers, using no kernel's code."""
+    messages = np.arange(len(data))
+    message_bytes = data.shape[1]
     for query, answer in zip(queries, backend.answer(queries), strict=True):
         digits = packing.unpack(query.digits, query.width, 0, len(data)).astype(np.int64)
-        places = (digits - 1) * row_bytes(query, message_bytes)
-        taken = messages[(digits > 0) & (places < message_bytes)]
-        expected, rows = np.zeros(query.rows, np.uint8), bucket_of(query.seed, query.buckets, taken)
-        np.bitwise_xor.at(expected, rows, data[taken, places[taken]])
+        subpacket_starts = (digits - 1) * row_bytes(query, message_bytes)
+        taken = messages[(digits > 0) & (subpacket_starts < message_bytes)]
+        rows = bucket_of(query.seed, query.buckets, taken)
+        expected = np.zeros(query.rows, np.uint8)
+        np.bitwise_xor.at(expected, rows, data[taken, subpacket_starts[taken]])
         _require_equal(backend, answer[:, 0], expected)
+
+
+def check_answers(backend: Backend, data: Bytes, queries: Sequence[SelectionQuery]) -> None:
+    """Check some bytes of every row of the back end's answers, using no kernel's code.
+
+    The queries must all have one shape, and ask for every column.
+    """
+    shape = queries[0]
+    messages, message_bytes = data.shape
+    subpacket_bytes = row_bytes(shape, message_bytes)
+    positions = np.unique(np.linspace(0, subpacket_bytes - 1, _CHECKED_POSITIONS).astype(np.int64))
+
+    # terms[m, d] holds the checked bytes of what message m adds to its row if its digit is d.
+    # Messages of zeros fill up the last block.
+    padded_messages = ceil_div(messages, shape.block_length) * shape.block_length
+    digit_values = shape.subpackets + 1
+    terms = np.zeros((padded_messages, digit_values, len(positions)), np.uint8)
+    for subpacket in range(shape.subpackets):
+        offsets = subpacket * subpacket_bytes + positions
+        offsets = offsets[offsets < message_bytes]
+        terms[:messages, subpacket + 1, : len(offsets)] = data[:, offsets]
+
+    flat_terms = terms.reshape(-1, len(positions))
+    first_terms = np.arange(padded_messages) * digit_values
+    digits = np.zeros(padded_messages, np.uint8)
+    for query, answer in zip(queries, backend.answer(queries), strict=True):
+        digits[:messages] = packing.unpack(query.digits, query.width, 0, messages)
+        chosen = flat_terms.take(first_terms + digits, axis=0)
+        expected = np.bitwise_xor.reduce(chosen.reshape(-1, shape.block_length, len(positions)))
+        _require_equal(backend, answer[:, positions], expected)
 
 
 def _require_equal(backend: Backend, answer: Bytes, expected: Bytes) -> None:
@@ -69,26 +113,12 @@ def _require_equal(backend: Backend, answer: Bytes, expected: Bytes) -> None:
         raise WrongAnswerError(f"the {backend.name} back end answered wrongly; do not serve on it")
 
 
-def check_answers(backend: Backend, data: Bytes, queries: Sequence[SelectionQuery]) -> None:
-    """Works out some byte positions of every row of every answer, with no kernel's code."""
-    (messages, message_bytes), first = data.shape, queries[0]
-    width, fold = row_bytes(first, message_bytes), first.block_length
-    positions = np.unique(np.linspace(0, width - 1, 16).astype(np.int64))
-    terms = np.zeros((ceil_div(messages, fold) * fold, first.subpackets + 1, len(positions)), "u1")
-    for j in range(first.subpackets):
-        stored = positions[j * width + positions < message_bytes]
-        terms[:messages, j + 1, : len(stored)] = data[:, j * width + stored]
-    rows, digits = np.arange(len(terms)) * (first.subpackets + 1), np.zeros(len(terms), np.uint8)
-    for query, answer in zip(queries, backend.answer(queries), strict=True):
-        digits[:messages] = packing.unpack(query.digits, query.width, 0, messages)
-        chosen = terms.reshape(-1, len(positions)).take(rows + digits, axis=0)
-        expected = np.bitwise_xor.reduce(chosen.reshape(-1, fold, len(positions)))
-        _require_equal(backend, answer[:, positions], expected)
+def interleaved(tasks: Mapping[_Key, Callable[[], object]], rounds: int) -> dict[_Key, float]:
+    """Time each task `rounds` times, and return its median in seconds.
 
-
-def interleaved(tasks: Mapping[_K, Callable[[], object]], rounds: int) -> dict[_K, float]:
-    """Each task's median seconds. They take turns, so a noisy moment does not favour any."""
-    times: dict[_K, list[float]] = {key: [] for key in tasks}
+    The tasks take turns, so that a noisy moment does not favour any of them.
+    """
+    times: dict[_Key, list[float]] = {key: [] for key in tasks}
     for _ in range(rounds):
         for key, task in tasks.items():
             began = perf_counter()

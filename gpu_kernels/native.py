@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
-from itertools import count
 
 import numpy as np
 
@@ -20,62 +19,82 @@ else:
 
 
 class Method(IntEnum):
-    """`enum method` in product.h."""
+    """How selections are multiplied. It mirrors `enum method` in c/product.h."""
 
-    BEST = 0
-    DIRECT = 1
-    SHARED = 2
+    BEST = 0  # whichever of the two below is estimated to be faster
+    DIRECT = 1  # each query reads the subpackets that it takes
+    SHARED = 2  # all queries share one read of every subpacket
 
 
 def instruction_sets() -> list[str]:
-    """The instruction sets that this CPU runs, worst first."""
+    """List the instruction sets that the kernels can use on this CPU, slowest first."""
+    if not BUILT:
+        return []
     names: list[str] = []
-    for number in count():
-        if not BUILT or (name := _native.isa_name(number)) is None:
-            break
+    while True:
+        name = _native.isa_name(len(names))
+        if name is None:
+            return names
         names.append(name)
-    return names
 
 
 def scan(data: Bytes) -> int:
-    """One single-threaded streaming read: the yardstick of the benchmarks."""
-    return _native.scan(data, len(instruction_sets()) - 1) if BUILT else int(data.max())
+    """Read `data` once, on one thread. Benchmarks give their times as multiples of this.
+
+    The result means nothing, except that the read cannot be optimised away.
+    """
+    if not BUILT:
+        return int(data.max())
+    fastest_isa = len(instruction_sets()) - 1
+    return _native.scan(data, fastest_isa)
 
 
 class NativeBackend(CpuBackend):
+    """Answers with the C kernels. Only tests and benchmarks choose `isa` or `method`."""
+
     def __init__(
         self, data: Bytes, threads: int, isa: str | None = None, method: Method = Method.BEST
     ) -> None:
-        if not (names := instruction_sets()):
+        names = instruction_sets()
+        if not names:
             raise BackendError(
                 "the native kernels were not built; install a C compiler, then pcbr again"
             )
         super().__init__(data)
-        self._isa = names.index(isa or names[-1])
-        self._threads, self._method = threads, method
-        self.name = f"native ({names[self._isa]})"
-
-    def _prepare(
-        self, query: Query, answers: int
-    ) -> tuple[tuple[int, int, int, int, int, int], Bytes]:
-        messages, message_bytes = self._data.shape
-        sizes = messages, message_bytes, query.subpackets, query.rows, self._isa, self._threads
-        return sizes, np.empty((answers, query.rows, row_bytes(query, message_bytes)), np.uint8)
+        isa = isa or names[-1]
+        self.name = f"native ({isa})"
+        self._isa = names.index(isa)
+        self._threads = threads
+        self._method = method
 
     def select(self, queries: Sequence[SelectionQuery]) -> Bytes:
-        first = queries[0]
-        sizes, out = self._prepare(first, len(queries))
+        shape = queries[0]
+        answers = self._empty_answers(shape, len(queries))
         digits = np.concatenate([query.digits for query in queries])
-        columns = first.block_length, first.first_column
         _native.multiply_selection(
-            self._data, sizes, out, *columns, len(queries), digits, self._method
+            self._data,
+            self._sizes(shape),
+            answers,
+            shape.block_length,
+            shape.first_column,
+            len(queries),
+            digits,
+            self._method,
         )
-        return out
+        return answers
 
     def sparse(self, query: SparseQuery) -> Bytes:
-        sizes, out = self._prepare(query, 1)
-        bounds, numbers = (
-            np.require(a, np.int64, ["C", "A"]) for a in (query.bounds, query.numbers)
-        )
-        _native.multiply_sparse(self._data, sizes, out, bounds, numbers)
-        return out.reshape(out.shape[1:])
+        answers = self._empty_answers(query, 1)
+        bounds = np.require(query.bounds, np.int64, ["C_CONTIGUOUS", "ALIGNED"])
+        numbers = np.require(query.numbers, np.int64, ["C_CONTIGUOUS", "ALIGNED"])
+        _native.multiply_sparse(self._data, self._sizes(query), answers, bounds, numbers)
+        return answers.reshape(answers.shape[1:])
+
+    def _sizes(self, query: Query) -> tuple[int, int, int, int, int, int]:
+        """Return the numbers of `struct product` in c/product.h, in its order."""
+        messages, message_bytes = self._data.shape
+        return messages, message_bytes, query.subpackets, query.rows, self._isa, self._threads
+
+    def _empty_answers(self, query: Query, count: int) -> Bytes:
+        subpacket_bytes = row_bytes(query, self._data.shape[1])
+        return np.empty((count, query.rows, subpacket_bytes), np.uint8)

@@ -1,4 +1,4 @@
-"""A product over shards: each holds a range of the messages, and their answers add up."""
+"""Splits a product over shards. Each has a range of the messages, and their answers add up."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,28 +14,43 @@ from pcbr.gpu_kernels.backend import Backend
 
 
 def shard_ranges(messages: int, count: int) -> list[range]:
-    """At most `count` even shares. Each begins at a multiple of 8, and so on a byte of digits."""
-    groups = ceil_div(messages, 8)
-    edges = sorted({min(messages, groups * number // count * 8) for number in range(count + 1)})
-    return [range(start, stop) for start, stop in pairwise(edges)]
+    """Divide the messages evenly into at most `count` ranges.
+
+    Each begins at a multiple of 8 messages, so that its packed digits begin on a whole byte.
+    """
+    groups_of_eight = ceil_div(messages, 8)
+    edges = set()
+    for number in range(count + 1):
+        groups_before = groups_of_eight * number // count
+        edges.add(min(messages, 8 * groups_before))
+    return [range(start, stop) for start, stop in pairwise(sorted(edges))]
 
 
 def restrict(query: Query, shard: range) -> Query:
-    """The same rows, with only the terms in `shard`, whose messages count from 0."""
-    if not isinstance(query, SparseQuery):
-        first, stop = (packed_bytes(edge, query.width) for edge in (shard.start, shard.stop))
-        if isinstance(query, BucketQuery):
-            message = query.first_message + shard.start
-            return replace(query, first_message=message, digits=query.digits[first:stop])
-        column = (query.first_column - shard.start) % query.block_length
-        return replace(query, first_column=column, digits=query.digits[first:stop])
+    """Return the query for one shard: the same rows, with only the terms that lie in it.
+
+    In the result, the shard's first message is message 0.
+    """
+    if isinstance(query, SparseQuery):
+        return _restrict_sparse(query, shard)
+    first_byte = packed_bytes(shard.start, query.width)
+    stop_byte = packed_bytes(shard.stop, query.width)
+    digits = query.digits[first_byte:stop_byte]
+    if isinstance(query, BucketQuery):
+        return replace(query, first_message=query.first_message + shard.start, digits=digits)
+    first_column = (query.first_column - shard.start) % query.block_length
+    return replace(query, first_column=first_column, digits=digits)
+
+
+def _restrict_sparse(query: SparseQuery, shard: range) -> SparseQuery:
     numbers = query.numbers - shard.start * query.subpackets
     inside = (numbers >= 0) & (numbers < len(shard) * query.subpackets)
-    bounds = np.append(0, inside.cumsum())[query.bounds]
-    return SparseQuery(query.subpackets, bounds, numbers[inside])
+    kept_before = np.append(0, inside.cumsum())
+    return SparseQuery(query.subpackets, kept_before[query.bounds], numbers[inside])
 
 
 def add_up(partial_answers: Iterable[list[Bytes]]) -> list[Bytes]:
+    """XOR the shards' answers together, query by query."""
     shards = iter(partial_answers)
     totals = next(shards)
     for answers in shards:
@@ -44,11 +59,12 @@ def add_up(partial_answers: Iterable[list[Bytes]]) -> list[Bytes]:
 
 
 class SplitBackend(Backend):
-    """Shards in this process, each driven by a thread."""
+    """Joins one back end for each shard into one for all messages. Each runs on a thread."""
 
     def __init__(self, shards: Mapping[range, Backend]) -> None:
         self.name = " + ".join(backend.name for backend in shards.values())
-        self._shards, self.on_gpu = shards, any(each.on_gpu for each in shards.values())
+        self.on_gpu = any(backend.on_gpu for backend in shards.values())
+        self._shards = shards
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
         def ask(shard: range) -> list[Bytes]:

@@ -1,4 +1,7 @@
-"""One GPU as a back end: a batch is cut into pieces of bounded memory, which two streams overlap.
+"""The back end for one GPU.
+
+The work is divided into launches of bounded memory. Two streams take turns, so that one launch
+is copied back to the host while the next is computed.
 
 A CUDA error other than running out of memory can leave the device computing garbage until the
 process ends, so after one this back end never answers again.
@@ -8,9 +11,8 @@ import logging
 from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import cycle
-from math import inf
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import cupy
 import cupyx
@@ -22,25 +24,27 @@ from pcbr.core.query import Query, row_bytes
 from pcbr.core.text import format_size
 from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.cuda.device import DeviceMessages
-from pcbr.gpu_kernels.cuda.pieces import Cutter, Piece
+from pcbr.gpu_kernels.cuda.launches import Launch, LaunchPlanner
 from pcbr.gpu_kernels.cuda.source import TILE
 
-PIECE_BYTES = 64 << 20  # of device memory; two pieces exist at a time
-HUNG_SECONDS = 60  # a piece is at most 64 passes over a card's memory, which is a few seconds
+LAUNCH_BYTES = 64 << 20  # of device memory; two launches exist at a time
+HUNG_SECONDS = 60  # a launch is at most 64 passes over a card's memory, which is a few seconds
 
-_OUT_OF_MEMORY = 2  # the status, in both the runtime and the driver
-_DRIVER_TOO_OLD = 35  # which is also what no driver at all gives
+_OUT_OF_MEMORY = 2  # CUDA's status code, in both the runtime and the driver
+_DRIVER_TOO_OLD = 35  # the status code also when there is no driver at all
 _CUDA_ERRORS = cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError
 
 log = logging.getLogger("pcbr.server")
 
 
 def device_count() -> int:
+    """Count the GPUs, or raise a BackendError that says what is wrong with the driver."""
     try:
         return int(cupy.cuda.runtime.getDeviceCount())
     except (RuntimeError, OSError, ImportError) as error:
         too_old = getattr(error, "status", None) == _DRIVER_TOO_OLD
-        if too_old and (version := cupy.cuda.runtime.driverGetVersion()):
+        version = cupy.cuda.runtime.driverGetVersion() if too_old else 0  # 0 if there is none
+        if version:
             raise BackendError(
                 f"the NVIDIA driver is for CUDA {version // 1000}.{version % 1000 // 10}, which is "
                 "too old for this CuPy; CUDA 13 needs driver 580 or later, so upgrade the driver, "
@@ -56,15 +60,29 @@ def _is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, MemoryError) or getattr(error, "status", None) == _OUT_OF_MEMORY
 
 
+class _PendingCopy(NamedTuple):
+    """A launch whose result is on its way to the host."""
+
+    stream: Any
+    host_buffer: Bytes
+    launch: Launch
+
+
 class CudaBackend(Backend):
+    """Keeps a copy of the messages on one GPU, and answers there."""
+
     on_gpu = True
 
-    def __init__(self, data: Bytes, device: int, piece_bytes: int = PIECE_BYTES) -> None:
+    def __init__(self, data: Bytes, device: int, launch_bytes: int = LAUNCH_BYTES) -> None:
         self.name = f"cuda (GPU {device})"
-        self._device, self._piece_bytes, self._failure = device, piece_bytes, ""
-        self._progressed, self._was_hung = inf, False  # inf while it is idle
+        self._device = device
+        self._launch_bytes = launch_bytes
+        self._fatal_error: str | None = None
+        self._last_progress: float | None = None  # None while there is no work
+        self._was_hung = False
         try:
-            self._messages = DeviceMessages(data, self._use().attributes["MultiProcessorCount"])
+            processors = self._use_device().attributes["MultiProcessorCount"]
+            self._messages = DeviceMessages(data, processors)
             self._streams = [cupy.cuda.Stream(non_blocking=True) for _ in range(2)]
         except Exception as error:  # CuPy reports a missing library or header in many ways
             if _is_out_of_memory(error):
@@ -78,67 +96,81 @@ class CudaBackend(Backend):
                 "libraries are missing, install pcbr's cuda12 or cuda13 extra"
             ) from None
 
-    def _use(self) -> Any:
-        """Leaving `with Device(...)` would switch back to GPU 0, and so take memory there."""
-        (gpu := cupy.cuda.Device(self._device)).use()
+    def _use_device(self) -> Any:
+        """Make this GPU the calling thread's current device, and return it.
+
+        `with Device(...)` would switch back to GPU 0 on leaving, and so take memory there.
+        """
+        gpu = cupy.cuda.Device(self._device)
+        gpu.use()
         return gpu
 
     @property
     def healthy(self) -> bool:
-        """Any thread may ask. A hung card raises nothing: it just never lets a wait end."""
-        hung = monotonic() > self._progressed + HUNG_SECONDS
+        """Whether the GPU has neither failed nor hung. Any thread may ask.
+
+        A hung card raises nothing. It only never lets a wait end, so the clock has to tell.
+        """
+        last_progress = self._last_progress  # read once, since another thread changes it
+        hung = last_progress is not None and monotonic() > last_progress + HUNG_SECONDS
         if hung and not self._was_hung:
             log.error("GPU %d has not finished any work for %d s", self._device, HUNG_SECONDS)
         self._was_hung = hung
-        return not (self._failure or hung)
+        return self._fatal_error is None and not hung
 
     def close(self) -> None:
         del self._messages
         if self.healthy:
-            self._use()
+            self._use_device()
             cupy.get_default_memory_pool().free_all_blocks()
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
-        size, cutter = self._messages.message_bytes, Cutter(self._messages, self._piece_bytes, TILE)
-        answers = [np.empty((query.rows, row_bytes(query, size)), np.uint8) for query in queries]
-        while not self._failure:
+        """Answer the queries. If device memory runs out, start again with smaller launches."""
+        message_bytes = self._messages.message_bytes
+        answers = [
+            np.empty((query.rows, row_bytes(query, message_bytes)), np.uint8) for query in queries
+        ]
+        planner = LaunchPlanner(self._messages, self._launch_bytes, min_queries=TILE)
+        while self._fatal_error is None:
             try:
-                self._progressed = monotonic()
-                self._use()
-                self._run(cutter.pieces(queries, answers))
+                self._last_progress = monotonic()
+                self._use_device()
+                self._run(planner.launches(queries, answers))
                 return answers
             except (MemoryError, *_CUDA_ERRORS) as error:
-                cutter = Cutter(self._messages, cutter.budget // 4, 1)
-                if not _is_out_of_memory(error):
-                    self._failure = f"GPU {self._device} failed ({error}); restart the server"
-                elif not cutter.budget:
-                    raise BackendError(f"GPU {self._device} is out of memory") from None
+                if _is_out_of_memory(error):
+                    smaller_budget = planner.budget_bytes // 4
+                    if smaller_budget == 0:
+                        raise BackendError(f"GPU {self._device} is out of memory") from None
+                    planner = LaunchPlanner(self._messages, smaller_budget, min_queries=1)
+                else:
+                    self._fatal_error = f"GPU {self._device} failed ({error}); restart the server"
             finally:
-                self._progressed = inf
-        raise BackendError(self._failure)
+                self._last_progress = None
+        raise BackendError(self._fatal_error)
 
-    def _run(self, pieces: Iterator[Piece]) -> None:
-        pending: deque[tuple[Any, Bytes, Piece]] = deque()
-
-        def collect() -> None:
-            stream, pinned, piece = pending[0]
-            stream.synchronize()
-            self._progressed = monotonic()
-            for target, rows in zip(piece.targets, pinned, strict=True):
-                own = rows[:, : target.shape[1]]
-                target[:] = target ^ own if piece.adds else own
-            pending.popleft()
-
+    def _run(self, launches: Iterator[Launch]) -> None:
+        """Run the launches on alternate streams, and store their results."""
+        pending: deque[_PendingCopy] = deque()
         try:
-            for stream, piece in zip(cycle(self._streams), pieces):
+            for stream, launch in zip(cycle(self._streams), launches):
                 with stream:
-                    out = piece.launch()
-                    pinned = cupyx.empty_pinned(out.shape, dtype=np.uint8)
-                    out.get(stream=stream, out=pinned, blocking=False)
-                    del out  # the pool gives it out again only behind this stream's work
-                pending.append((stream, pinned, piece))
+                    result = launch.start()
+                    host_buffer = cupyx.empty_pinned(result.shape, dtype=np.uint8)
+                    result.get(stream=stream, out=host_buffer, blocking=False)
+                    # This is safe: CuPy reuses the memory only after this stream's queued work.
+                    del result
+                pending.append(_PendingCopy(stream, host_buffer, launch))
                 if len(pending) == len(self._streams):
-                    collect()
-        finally:  # no buffer may be let go while a copy into it is under way
+                    self._finish_oldest(pending)
+        finally:
+            # Wait even after an error: no buffer may be freed while a copy into it is under way.
             while pending:
-                collect()
+                self._finish_oldest(pending)
+
+    def _finish_oldest(self, pending: deque[_PendingCopy]) -> None:
+        oldest = pending[0]
+        oldest.stream.synchronize()
+        self._last_progress = monotonic()
+        oldest.launch.store(oldest.host_buffer)
+        pending.popleft()

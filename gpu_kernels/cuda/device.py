@@ -20,105 +20,151 @@ from pcbr.gpu_kernels.cuda.source import (
 
 DeviceArray = Any  # CuPy has no type stubs
 
-_UPLOAD_BYTES = 64 << 20
-_THREADS_PER_SM = 2048  # as many as any SM holds
-_SPLIT_TERMS = 32  # fewer would not repay the atomics that join the splits
-_MAX_SPLITS = 65535
+_UPLOAD_BYTES = 64 << 20  # of messages, copied to the GPU at a time
+_THREADS_PER_SM = 2048  # the most that a streaming multiprocessor of any card holds
+_MIN_SPLIT_TERMS = 32  # fewer would not repay the atomics that join the splits of a row
+_MAX_SPLITS = 65535  # CUDA's limit on the second dimension of a grid
 
 
 def padded(size: int) -> int:
+    """Round a size in bytes up to whole lanes."""
     return ceil_div(size, LANE_BYTES) * LANE_BYTES
 
 
 def upload(host: Bytes) -> DeviceArray:
-    """It waits for the copy, so that any stream may read the result."""
+    """Copy an array to the GPU, and wait for the copy, so that any stream may read it."""
     array = cupy.asarray(host)
     cupy.cuda.get_current_stream().synchronize()
     return array
 
 
+def _as_signed(value: int) -> int:
+    """Return the signed 64-bit integer that has the same low 64 bits."""
+    return (value + (1 << 63)) % (1 << 64) - (1 << 63)
+
+
 class DeviceMessages:
-    """Everything here runs on the caller's current device and stream."""
+    """The messages on one GPU, and the kernels that multiply by them.
+
+    Everything runs on the caller's current device and stream. Each `multiply` method queues its
+    kernels, and returns a device array shaped (answers, rows, padded subpacket bytes).
+    """
 
     def __init__(self, data: Bytes, processors: int) -> None:
         self.count, self.message_bytes = data.shape
-        self._threads_wanted = processors * _THREADS_PER_SM
+        self._threads_to_fill_gpu = processors * _THREADS_PER_SM
         self._kernels = {name: cupy.RawKernel(SOURCE, name, options=OPTIONS) for name in KERNELS}
         for kernel in self._kernels.values():
             kernel.compile()
-        pitch = padded(self.message_bytes)
-        self._data = cupy.empty((self.count, pitch), dtype=np.uint8)
-        self._upload(data, pitch)
+        self._padded_bytes = padded(self.message_bytes)
+        self._data = cupy.empty((self.count, self._padded_bytes), dtype=np.uint8)
+        self._upload(data)
 
-    def _upload(self, data: Bytes, pitch: int) -> None:
-        step = max(1, _UPLOAD_BYTES // pitch)
-        for first in range(0, self.count, step):
-            piece = data[first : first + step]
-            if pitch > self.message_bytes:
-                piece = np.pad(piece, ((0, 0), (0, pitch - self.message_bytes)))
-            self._data[first : first + step].set(piece)
+    def _upload(self, data: Bytes) -> None:
+        messages_at_once = max(1, _UPLOAD_BYTES // self._padded_bytes)
+        padding = self._padded_bytes - self.message_bytes
+        for first in range(0, self.count, messages_at_once):
+            messages = data[first : first + messages_at_once]
+            if padding:
+                messages = np.pad(messages, ((0, 0), (0, padding)))
+            self._data[first : first + messages_at_once].set(messages)
             cupy.cuda.get_current_stream().synchronize()
 
-    def height(self, query: SelectionQuery) -> int:
-        """Of its tallest column, in whole words of takers."""
+    def column_height(self, query: SelectionQuery) -> int:
+        """Count the messages in the query's tallest column, rounded up to a multiple of LEVELS."""
         return ceil_div(self.count, query.block_length * LEVELS) * LEVELS
 
     def multiply_sparse(self, query: SparseQuery) -> DeviceArray:
-        # One spare term, so that the array is never empty. A division is slow on the card.
+        # The host divides, since that is slow on the card. One spare term is added, so that the
+        # array is never empty.
         messages, subpackets = np.divmod(np.append(query.numbers, 0), query.subpackets)
-        arrays = [cupy.asarray(each) for each in (query.bounds, messages << TERM_BITS | subpackets)]
-        longest = int(np.diff(query.bounds).max())
-        return self._multiply("sparse", query, 1, 1, longest, query.subpackets, *arrays)
+        bounds = cupy.asarray(query.bounds)
+        terms = cupy.asarray(messages << TERM_BITS | subpackets)
+        longest_row = int(np.diff(query.bounds).max())
+        arguments = (query.subpackets, bounds, terms)
+        return self._multiply("sparse", query, arguments, row_terms=longest_row)
 
     def multiply_buckets(
         self, query: BucketQuery, digits: DeviceArray, among: range
     ) -> DeviceArray:
-        """The host would take many times as long to expand it as the card takes to answer."""
+        """Expand the query's terms among some messages into sparse rows, and multiply those.
+
+        The card expands it, since the host would take many times as long as the product does.
+        """
         counts = cupy.zeros((query.rows + 1,), dtype=np.int64)
         bounds = cupy.empty((query.rows + 1,), dtype=np.int64)
-        terms, grid = (
-            cupy.empty((len(among),), dtype=np.int64),
-            (ceil_div(len(among), THREADS), 1, 1),
-        )
-        seed = (seed_after(query.seed, query.first_message) + (1 << 63)) % (1 << 64) - (1 << 63)
-        table = seed, query.buckets, query.first_bucket, query.rows
-        given = among.start, len(among), digits, query.width, *table
-        self._launch("deal", grid, counts, terms, 0, *given)
-        self._launch("running_sums", (query.rows // THREADS + 1, 1, 1), bounds, counts, query.rows)
-        self._launch("deal", grid, bounds, terms, 1, *given)
-        typical = len(among) // query.buckets // 2
-        return self._multiply("sparse", query, 1, 1, typical, query.subpackets, bounds, terms)
+        terms = cupy.empty((len(among),), dtype=np.int64)
+        seed = _as_signed(seed_after(query.seed, query.first_message))
+
+        def deal(counters: DeviceArray, *, filling: bool) -> None:
+            grid = (ceil_div(len(among), THREADS), 1, 1)
+            messages = (among.start, len(among), digits, query.width)
+            table = (seed, query.buckets, query.first_bucket, query.rows)
+            self._launch("deal", grid, counters, terms, int(filling), *messages, *table)
+
+        deal(counts, filling=False)
+        bounds_grid = (ceil_div(query.rows + 1, THREADS), 1, 1)
+        self._launch("running_sums", bounds_grid, bounds, counts, query.rows)
+        deal(bounds, filling=True)
+
+        typical_row = len(among) // query.buckets // 2
+        arguments = (query.subpackets, bounds, terms)
+        return self._multiply("sparse", query, arguments, row_terms=typical_row)
 
     def multiply_selections(
         self, shape: SelectionQuery, count: int, digits: DeviceArray
     ) -> DeviceArray:
-        """`count` queries of that shape, whose digits lie back to back."""
-        height, columns = self.height(shape), (shape.block_length, shape.first_column)
-        chosen = self.count, *columns, digits, shape.width
-        if count <= shape.subpackets + 1:  # together they read no more than one pass would
-            return self._multiply("select_each", shape, count, count, height, *chosen)
-        tiles, terms = ceil_div(count, TILE), shape.rows * shape.subpackets * height
+        """Multiply `count` queries that are shaped like `shape`. Their digits lie back to back."""
+        height = self.column_height(shape)
+        columns = (shape.block_length, shape.first_column)
+        selection = (self.count, *columns, digits, shape.width)
+        if count <= shape.subpackets + 1:  # so few read no more, one by one, than a shared pass
+            return self._multiply(
+                "select_each", shape, selection, row_terms=height, answers=count, layers=count
+            )
+
+        tiles = ceil_div(count, TILE)
+        terms = shape.rows * shape.subpackets * height
         takers = cupy.empty((tiles, terms), dtype=np.uint16)
-        sizes, grid = (count, shape.subpackets, height), (ceil_div(terms, THREADS), 1, tiles)
-        self._launch("find_takers", grid, takers, *sizes, shape.rows, *chosen)
+        sizes = (count, shape.subpackets, height)
+        grid = (ceil_div(terms, THREADS), 1, tiles)
+        self._launch("find_takers", grid, takers, *sizes, shape.rows, *selection)
+        arguments = (*columns, takers, *sizes)
         return self._multiply(
-            "select_tile", shape, count, tiles, height // LEVELS, *columns, takers, *sizes
+            "select_tile", shape, arguments, row_terms=height // LEVELS, answers=count, layers=tiles
         )
 
     def _multiply(
-        self, kernel: str, query: Query, answers: int, layers: int, terms: int, *arguments: object
+        self,
+        kernel: str,
+        query: Query,
+        arguments: tuple[object, ...],
+        *,
+        row_terms: int,
+        answers: int = 1,
+        layers: int = 1,
     ) -> DeviceArray:
-        """The answers, shaped (answers, rows, padded subpacket bytes)."""
-        width = row_bytes(query, self.message_bytes)
-        blocks = ceil_div(query.rows * padded(width) // LANE_BYTES, THREADS)
-        wanted = ceil_div(self._threads_wanted, blocks * THREADS * layers)
-        splits = max(1, min(wanted, terms // _SPLIT_TERMS, _MAX_SPLITS))
-        allocate = cupy.zeros if splits > 1 else cupy.empty
-        out = allocate((answers, query.rows, padded(width)), dtype=np.uint8)
-        source = self._data, padded(self.message_bytes) // LANE_BYTES, width, query.rows
-        self._launch(kernel, (blocks, splits, layers), out, *source, *arguments)
+        """Launch a kernel that writes answers. `arguments` follow the five that all such take.
+
+        The grid has one layer for each query or tile of queries. If its threads are too few to
+        fill the GPU, the `row_terms` terms of each row are split between several blocks.
+        """
+        subpacket_bytes = row_bytes(query, self.message_bytes)
+        answer_lanes = query.rows * padded(subpacket_bytes) // LANE_BYTES
+        blocks = ceil_div(answer_lanes, THREADS)
+        splits_to_fill_gpu = ceil_div(self._threads_to_fill_gpu, blocks * THREADS * layers)
+        splits = max(1, min(splits_to_fill_gpu, row_terms // _MIN_SPLIT_TERMS, _MAX_SPLITS))
+
+        out_shape = (answers, query.rows, padded(subpacket_bytes))
+        if splits > 1:
+            out = cupy.zeros(out_shape, dtype=np.uint8)  # the splits XOR their sums into it
+        else:
+            out = cupy.empty(out_shape, dtype=np.uint8)
+        message_lanes = self._padded_bytes // LANE_BYTES
+        common = (out, self._data, message_lanes, subpacket_bytes, query.rows)
+        self._launch(kernel, (blocks, splits, layers), *common, *arguments)
         return out
 
     def _launch(self, kernel: str, grid: tuple[int, int, int], *arguments: object) -> None:
-        """CuPy passes a Python int as the `long long` that every scalar parameter is."""
+        """Queue a kernel. CuPy passes an int as `long long`, the type of every scalar there."""
         self._kernels[kernel](grid, (THREADS,), arguments)

@@ -77,7 +77,7 @@ def test_under_tsan(machine, case):
 
 @pytest.mark.parametrize("case", [folds, mixed_batch])
 def test_in_the_smallest_pieces(case):
-    check(lambda data: gpu(data, piece_bytes=500), case)
+    check(lambda data: gpu(data, launch_bytes=500), case)
 
 
 @pytest.mark.parametrize("case", [folds, mixed_batch])
@@ -91,8 +91,8 @@ def test_over_several_gpus(machine, case):
     [
         (
             "address,undefined",
-            "source.at + 1 < messages.lanes)",
-            "source.at + 1 <= messages.lanes)",
+            "source.at + 1 < messages.lanes",
+            "source.at + 1 <= messages.lanes",
             "heap-buffer-overflow",
         ),
         (
@@ -120,7 +120,7 @@ def test_one_small_query_is_split_over_many_blocks(machine):
 
 def test_uploads_and_batches_go_in_bounded_overlapping_pieces(machine, monkeypatch):
     monkeypatch.setattr("pcbr.gpu_kernels.cuda.device._UPLOAD_BYTES", 10_000)
-    backend = gpu(DATA, piece_bytes=20_000)
+    backend = gpu(DATA, launch_bytes=20_000)
     held, uploads = machine.peak, list(machine.uploads)
     assert sum(uploads) == held == 300 * 208 and max(uploads) <= 10_000
     assert is_right(backend, [*selections(RNG, 40, 300, 2, 50), sparse(RNG, 300, 4, [9] * 500)])

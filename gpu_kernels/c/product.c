@@ -179,12 +179,13 @@ static void direct_tile(struct job *job, struct tile tile, uint8_t *scratch) {
 static inline void transpose_bits(uint64_t words[8]) {
     static const uint64_t masks[] = {0x5555555555555555, 0x3333333333333333, 0x0f0f0f0f0f0f0f0f};
     for (int stage = 0; stage < 3; stage++) {
-        int span = 1 << stage;
+        const int span = 1 << stage;
         for (int i = 0; i < 8; i++) {
-            if (i & span) continue;
-            uint64_t difference = ((words[i] >> span) ^ words[i + span]) & masks[stage];
-            words[i + span] ^= difference;
-            words[i] ^= difference << span;
+            if ((i & span) == 0) {
+                uint64_t difference = ((words[i] >> span) ^ words[i + span]) & masks[stage];
+                words[i + span] ^= difference;
+                words[i] ^= difference << span;
+            }
         }
     }
 }

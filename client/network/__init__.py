@@ -1,1 +1,1 @@
-"""Who the servers are, and reaching them."""
+"""Who the servers are, and how the client reaches them."""

@@ -1,4 +1,4 @@
-"""From gRPC's status of a failed call to an error that says what to do."""
+"""Turns the gRPC status of a failed call into an error that says what to do."""
 
 import re
 
@@ -7,15 +7,18 @@ import grpc
 from pcbr.core.errors import ServerError
 from pcbr.core.text import printable
 
-LOST = grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.UNAVAILABLE  # as a dead connection ends
+# The statuses with which a call on a dead connection ends.
+CONNECTION_LOST = (grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.UNAVAILABLE)
 
+_MAX_DETAILS_LENGTH = 500
 _HTTP_STATUS = re.compile(r"http2 header with status: ([0-9]{3})")
 _NO_HANDSHAKE = re.compile("failed to connect|socket closed|reset by peer|broken pipe", re.I)
 _ANOTHER_NAME = (
     "has a certificate for another name; use that name in the address, or give it as the server's "
     "`name` in a config file"
 )
-_TLS_FAILURES = {  # by a sign in gRPC's text
+# Each key is a phrase in gRPC's details, and its value is what the user is told.
+_TLS_FAILURES = {
     "certificate has expired": "has a certificate that has expired; tell its operator",
     "CERTIFICATE_VERIFY_FAILED": "has a certificate that is not trusted; give its current one "
     "(--pin) or its authority (--ca)",
@@ -30,7 +33,7 @@ class BusyError(ServerError):
 
 
 class GoneError(ServerError):
-    """The connection failed or the dataset was withdrawn, so the server must be asked anew."""
+    """The connection failed or the dataset was withdrawn, so the server is described anew."""
 
 
 class StalledError(ServerError):
@@ -40,10 +43,15 @@ class StalledError(ServerError):
 def explain(
     server: str, code: grpc.StatusCode, text: str | None, secure: bool | None
 ) -> ServerError:
-    """`secure` says whether we use TLS, or is None if the connection is known to have worked."""
-    details = printable((text or "")[:500])
-    if status := _HTTP_STATUS.search(details):
-        return _from_a_proxy(server, int(status[1]))
+    """The error for a call to `server` that ended with this status code and text.
+
+    `secure` says whether the client uses TLS. It is None if the connection is known to have
+    worked, since TLS cannot be the cause then.
+    """
+    details = printable((text or "")[:_MAX_DETAILS_LENGTH])
+    http_status = _HTTP_STATUS.search(details)
+    if http_status:
+        return _explain_http_status(server, int(http_status[1]))
     match code:
         case grpc.StatusCode.DEADLINE_EXCEEDED:
             return StalledError(server, "did not answer in time; check it, or wait longer")
@@ -56,11 +64,12 @@ def explain(
                 "a replica for each request; try again, or tell its operator",
             )
         case grpc.StatusCode.UNAVAILABLE | grpc.StatusCode.CANCELLED:
-            return GoneError(server, _unavailable(details, secure))
+            return GoneError(server, _why_unavailable(details, secure))
     return ServerError(server, f"refused the call ({code.name}: {details})")
 
 
-def _from_a_proxy(server: str, status: int) -> ServerError:
+def _explain_http_status(server: str, status: int) -> ServerError:
+    """The error for a plain HTTP response, which comes from a proxy or another kind of server."""
     if status == 413:
         problem = "refuses a request of this size (HTTP 413); its operator must allow 16 MiB"
         return ServerError(server, f"is behind a proxy that {problem}")
@@ -72,12 +81,12 @@ def _from_a_proxy(server: str, status: int) -> ServerError:
     return ServerError(server, f"answered with HTTP {status}, not gRPC; check the address")
 
 
-def _unavailable(details: str, secure: bool | None) -> str:
-    for sign, problem in _TLS_FAILURES.items():
-        if sign in details:
+def _why_unavailable(details: str, secure: bool | None) -> str:
+    """The problem and the advice for a server that could not be reached."""
+    for phrase, problem in _TLS_FAILURES.items():
+        if phrase in details:
             return problem
-    cause = details.rpartition("last error: ")[2].removeprefix("UNAVAILABLE: ")
-    cause = re.sub(r"^(UNKNOWN: )?ipv[46]:\S+ ", "", cause)
+    cause = _root_cause(details)
     if "refused" in cause or "resolv" in cause or "DNS" in cause:
         advice = "check that it runs at that address"
     elif "http1.x server" in details:
@@ -89,3 +98,10 @@ def _unavailable(details: str, secure: bool | None) -> str:
     else:
         advice = "check that it is up, and if it needs TLS (--tls, --ca or --pin)"
     return f"is unavailable ({cause}); {advice}"
+
+
+def _root_cause(details: str) -> str:
+    """The end of gRPC's details, without the status and the address that gRPC puts before it."""
+    _, _, last_error = details.rpartition("last error: ")
+    last_error = last_error.removeprefix("UNAVAILABLE: ")
+    return re.sub(r"^(UNKNOWN: )?ipv[46]:\S+ ", "", last_error)

@@ -1,7 +1,8 @@
-"""What a forked child may do.
+"""Threads, locks and futures that are safe when the process forks.
 
-gRPC survives a fork on Linux if no thread is inside it at that moment. Then the child starts anew,
-on connections of its own. Otherwise its first call would hang for good, so it fails at once.
+gRPC survives a fork on Linux if no thread is inside it at that moment. The child then starts anew,
+on connections of its own. After any other fork the child's first call would hang for good, so this
+module makes it fail at once.
 """
 
 import os
@@ -25,75 +26,92 @@ _T = TypeVar("_T")
 
 
 class Restartable(Protocol):
+    """An owner of connections, which it must replace in a forked child."""
+
     def restart(self) -> None: ...
 
 
-_owners: weakref.WeakSet[Restartable] = weakref.WeakSet()
+_connection_owners: weakref.WeakSet[Restartable] = weakref.WeakSet()
 _locks: "weakref.WeakSet[threading.Lock]" = weakref.WeakSet()
-_busy: set[object] = set()
-_disturbed = _broken = False
+_grpc_users: set[object] = set()  # one token for each `busy` block that is running
+_fork_is_unsafe = False  # whether gRPC may be damaged by the fork that is under way
+_grpc_is_broken = False  # whether this process comes from an unsafe fork
 
 
 class Pending(Future[_T]):
-    """A future that a child does not wait for, since its thread has stayed behind.
+    """A future that raises in a forked child instead of waiting for a thread of the parent.
 
-    Our errors go in and out as copies, or a cycle through the traceback keeps the callers' data.
+    A PcbrError is stored and raised as a copy. The original's traceback would form a reference
+    cycle, which would keep the callers' data in memory.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self._process = os.getpid()
+        self._process_id = os.getpid()
 
     def result(self, timeout: float | None = None) -> _T:
-        if not self.done() and os.getpid() != self._process:
+        if not self.done() and os.getpid() != self._process_id:
             raise UsageError(_FORKED)
-        if isinstance(error := self.exception(timeout), PcbrError):
+        error = self.exception(timeout)
+        if isinstance(error, PcbrError):
             raise copy(error)
         return super().result()
 
     def set_exception(self, error: BaseException | None) -> None:
-        super().set_exception(copy(error) if isinstance(error, PcbrError) else error)
+        if isinstance(error, PcbrError):
+            error = copy(error)
+        super().set_exception(error)
 
 
 def restart_in_children(owner: Restartable) -> None:
-    _owners.add(owner)
+    """Have `owner.restart` called in every forked child, until `forget` is called."""
+    _connection_owners.add(owner)
 
 
 def forget(owner: Restartable) -> None:
-    _owners.discard(owner)
+    _connection_owners.discard(owner)
 
 
 def lock() -> threading.Lock:
-    """A lock that no child inherits in the hands of a thread that it lacks."""
-    _locks.add(new := threading.Lock())
-    return new
+    """Make a lock that is released in a forked child, which lacks the thread that held it."""
+    new_lock = threading.Lock()
+    _locks.add(new_lock)
+    return new_lock
 
 
 @contextmanager
 def busy() -> Iterator[None]:
-    """Around all use of gRPC."""
-    global _disturbed
-    if _broken:
+    """Mark a block that uses gRPC. All use of gRPC must be inside one.
+
+    A fork during the block is unsafe. In the child of an unsafe fork, entering raises UsageError.
+    """
+    global _fork_is_unsafe
+    if _grpc_is_broken:
         raise UsageError(_FORKED)
-    _busy.add(token := object())
-    _disturbed = True
+    token = object()
+    _grpc_users.add(token)
+    _fork_is_unsafe = True  # Another thread may be forking, and be past `_before_fork` already.
     try:
         yield
     finally:
-        _busy.discard(token)
+        _grpc_users.discard(token)
 
 
 def spawn(work: Callable[[], _T], name: str) -> Future[_T]:
-    """Run on a thread of its own, which does not hold up the exit. It counts as busy from now."""
+    """Run `work` on a thread of its own, which does not hold up the interpreter's exit.
+
+    The work counts as `busy` from this call on, even before its thread has started.
+    """
     future: Pending[_T] = Pending()
-    if _broken:
+    if _grpc_is_broken:
         future.set_exception(UsageError(_FORKED))
         return future
-    (counted := ExitStack()).enter_context(busy())
+    busy_block = ExitStack()
+    busy_block.enter_context(busy())
 
     def run() -> None:
         try:
-            with counted:
+            with busy_block:
                 result = work()
         except Exception as error:
             future.set_exception(error)
@@ -104,23 +122,29 @@ def spawn(work: Callable[[], _T], name: str) -> Future[_T]:
     return future
 
 
-def _before() -> None:
-    global _disturbed
+def _grpc_supports_forks() -> bool:
     setting = os.environ.get("GRPC_ENABLE_FORK_SUPPORT", "1").lower()
-    supported = sys.platform == "linux" and setting in ("1", "true", "t", "yes", "y")
-    _disturbed = bool(_owners) and not supported
-    _disturbed |= bool(_busy)
+    return sys.platform == "linux" and setting in ("1", "true", "t", "yes", "y")
 
 
-def _in_child() -> None:
-    global _broken
-    _broken |= _disturbed or bool(_busy)
-    for each in list(_locks):
-        if each.locked():
-            each.release()
-    for owner in list(_owners):
+def _before_fork() -> None:
+    global _fork_is_unsafe
+    _fork_is_unsafe = bool(_connection_owners) and not _grpc_supports_forks()
+    # This is read after the assignment above, which may have overwritten one made by `busy`.
+    if _grpc_users:
+        _fork_is_unsafe = True
+
+
+def _after_fork_in_child() -> None:
+    global _grpc_is_broken
+    if _fork_is_unsafe or _grpc_users:
+        _grpc_is_broken = True
+    for inherited_lock in list(_locks):
+        if inherited_lock.locked():
+            inherited_lock.release()
+    for owner in list(_connection_owners):
         owner.restart()
 
 
 if sys.platform != "win32":
-    os.register_at_fork(before=_before, after_in_child=_in_child)
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork_in_child)

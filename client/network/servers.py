@@ -1,4 +1,4 @@
-"""A server's address, and how to know that it is the right one."""
+"""A server's address, and how the client knows that it has reached the right server."""
 
 import os
 from collections.abc import Sequence
@@ -13,11 +13,15 @@ from pcbr.disk.pem import read_certificates, read_first_certificate, read_identi
 
 StrPath = str | os.PathLike[str]
 
-FILE_FIELDS = "ca", "pin", "cert", "key"
+# The fields of `Server` that hold the path of a file.
+FILE_FIELDS = ("ca", "pin", "cert", "key")
 
 
 def absolute_path(setting: str, path: StrPath) -> StrPath:
-    """The file that `path` means at this moment, whatever the working directory becomes."""
+    """Check a path and make it absolute, so that it outlasts a change of the working directory.
+
+    `setting` names the path in errors.
+    """
     if not isinstance(path, str | os.PathLike):
         raise UsageError(f"{setting} must be the path of a file")
     text = os.fsdecode(path)
@@ -34,16 +38,17 @@ def absolute_path(setting: str, path: StrPath) -> StrPath:
 
 
 def check_not_blank(setting: str, value: object) -> None:
-    """Blank text is what an unset variable leaves, so it must not pass for "no check"."""
+    """Refuse blank text. An unset shell variable leaves it, so it must not pass for "no check"."""
     if isinstance(value, str) and not value.strip():
         raise UsageError(f"{setting} is empty; give it a value, or leave it out")
 
 
 @dataclass(frozen=True)
 class Server:
-    """Any argument but the address turns TLS on. Files are PEM.
+    """A server's address, and how to trust it.
 
-    Paths are made absolute at once, so a later `chdir` or another process trusts the same files.
+    Any argument but the address turns TLS on. Files are PEM. Paths are made absolute at once, so a
+    later `chdir` or another process trusts the same files.
 
     Args:
         address: `HOST:PORT`.
@@ -74,43 +79,63 @@ class Server:
 
 
 class Trust(NamedTuple):
-    roots: bytes | None
-    key: bytes | None
-    chain: bytes | None
+    """The contents of a server's TLS files, in PEM."""
+
+    roots: bytes | None  # the certificates to trust, or None for the public authorities
+    key: bytes | None  # the client's own private key
+    chain: bytes | None  # the client's own certificate
 
 
 def read_trust(server: Server) -> Trust | None:
-    """None means plaintext."""
-    given = server.ca, server.pin, server.name, server.cert, server.key
-    if not server.tls and all(value is None for value in given):
+    """Read the server's TLS files. The result is None for a server that is reached in plaintext."""
+    tls_settings = (server.ca, server.pin, server.name, server.cert, server.key)
+    if not server.tls and all(value is None for value in tls_settings):
         return None
-    if server.ca is not None and server.pin is not None:
-        raise UsageError(f"{server.address} has both a CA and a pinned certificate; give one")
-    roots = None if server.ca is None else read_certificates(Path(server.ca))
-    if server.pin is not None:
-        roots = read_first_certificate(Path(server.pin))
+    roots = _read_roots(server)
     if server.cert is None and server.key is None:
-        return Trust(roots, None, None)
+        return Trust(roots, key=None, chain=None)
     if server.cert is None or server.key is None:
         raise UsageError("a client certificate and its key go together; give both")
-    return Trust(roots, *read_identity(Path(server.cert), Path(server.key)))
+    key, chain = read_identity(Path(server.cert), Path(server.key))
+    return Trust(roots, key, chain)
+
+
+def _read_roots(server: Server) -> bytes | None:
+    if server.ca is not None and server.pin is not None:
+        raise UsageError(f"{server.address} has both a CA and a pinned certificate; give one")
+    if server.ca is not None:
+        return read_certificates(Path(server.ca))
+    if server.pin is not None:
+        return read_first_certificate(Path(server.pin))
+    return None
 
 
 def check_servers(servers: Sequence[Server], insecure: bool) -> None:
-    """All that can be known about who may share a retrieval before anyone is asked."""
+    """Refuse servers that must not share a retrieval, as far as is known before any is asked."""
     addresses = [Address.parse(server.address) for server in servers]
     check_server_count(len(servers))
-    pins = []
+    pinned_certificates = []
     for server, address in zip(servers, addresses, strict=True):
-        if trust := read_trust(server):
-            pins += [trust.roots] if server.pin else []
-        elif not address.is_loopback and insecure is not True:
-            raise UsageError(
-                f"{address} is not loopback, and an eavesdropper on two plaintext links learns the "
-                "block; use TLS (--tls, --ca or --pin), or allow plaintext with --insecure"
-            )
-    if len(set(addresses)) < len(addresses) or len(set(pins)) < len(pins):
+        trust = read_trust(server)
+        if trust is None:
+            _check_plaintext_is_allowed(address, insecure)
+        elif server.pin:
+            pinned_certificates.append(trust.roots)
+    if _has_repeats(addresses) or _has_repeats(pinned_certificates):
         raise UsageError(
             "one server or pinned certificate is given twice, and its operator would learn what "
             "you read; give servers of independent operators"
         )
+
+
+def _check_plaintext_is_allowed(address: Address, insecure: bool) -> None:
+    # Only True itself allows it, since a text such as "false" is truthy too.
+    if not address.is_loopback and insecure is not True:
+        raise UsageError(
+            f"{address} is not loopback, and an eavesdropper on two plaintext links learns the "
+            "block; use TLS (--tls, --ca or --pin), or allow plaintext with --insecure"
+        )
+
+
+def _has_repeats(values: Sequence[object]) -> bool:
+    return len(set(values)) < len(values)

@@ -1,8 +1,9 @@
 """Cancels a stream that keeps its reader waiting. gRPC itself can limit only a whole call.
 
-A server has `timeout` seconds for each MiB. But all calls share the client's link, and gRPC shows
-nothing of a message before it is whole. So while more than a MiB is under way, in either direction,
-the patience grows with it, for as long as the server shows that it is alive.
+A server has one period of `timeout` seconds for each MiB that it sends. But all calls share the
+client's link, and gRPC shows nothing of a message before it is whole. So while several MiB are
+under way, in either direction, a call gets about one period for each of them, as long as its
+server shows that it is alive.
 """
 
 import threading
@@ -18,55 +19,84 @@ from pcbr.core.formats.wire import PIECE_BYTES
 
 @dataclass(eq=False)
 class Watch:
+    """The clock of one call. It runs only while the call's reader is waiting.
+
+    Attributes:
+        timeout: the length of one period, in seconds.
+        cancel: cancels the call.
+        is_server_alive: asks the server whether it still answers.
+        upload_bytes: the size of the request, or 0 once a response shows that it has arrived.
+        download_bytes: how much of the answers is still to come.
+        has_expired: whether the call was cancelled for taking too long.
+    """
+
     timeout: float
     cancel: Callable[[], object]
-    alive: Callable[[], bool]
+    is_server_alive: Callable[[], bool]
     upload_bytes: int
     download_bytes: int
-    expired: bool = False
-    _since: float = inf  # when the reader would have begun to wait, had it waited in one stretch
-    _periods: int = 1  # of `timeout`, granted for the present MiB
-    _load: float = 0  # the most MiB under way meanwhile
+    has_expired: bool = False
+    # When the reader would have begun to wait for the present MiB, had it waited in one stretch.
+    # It is infinite while the reader is not waiting.
+    _waiting_since: float = inf
+    _periods_granted: int = 1  # for the present MiB
+    _peak_load_mib: float = 0  # the most that was under way on all calls during the present MiB
 
     @property
-    def under_way(self) -> int:
+    def bytes_under_way(self) -> int:
         return self.upload_bytes + min(self.download_bytes, PIECE_BYTES)
 
-    def check(self, load: float) -> None:
-        self._load = max(self._load, load)
-        since, periods = self._since, self._periods
-        if monotonic() > since + periods * self.timeout:
-            if periods + 0.5 < self._load and self.alive():
-                self._periods += 1
-            elif self._since == since:
-                self.expired = True
-                self.cancel()
+    def check(self, load_mib: float) -> None:
+        """If the time is up, grant another period or cancel the call. The watchdog calls this."""
+        self._peak_load_mib = max(self._peak_load_mib, load_mib)
+        # The reader's thread changes these two at any time, so they are read once.
+        waiting_since = self._waiting_since
+        periods = self._periods_granted
+        if monotonic() <= waiting_since + periods * self.timeout:
+            return
+        load_explains_the_wait = periods + 0.5 < self._peak_load_mib
+        if load_explains_the_wait and self.is_server_alive():
+            self._periods_granted += 1
+        elif self._waiting_since == waiting_since:  # No piece came while the server was asked.
+            self.has_expired = True
+            self.cancel()
 
-    def guard(self, pieces: Iterator[memoryview]) -> Iterator[memoryview]:
-        waited, received = 0.0, 0
+    def timed(self, pieces: Iterator[memoryview]) -> Iterator[memoryview]:
+        """Yield the pieces, and run the clock during the wait for each. Every MiB resets it."""
+        waited_seconds = 0.0
+        received_bytes = 0
         while True:
-            self._since = monotonic() - waited
+            self._waiting_since = monotonic() - waited_seconds
             piece = next(pieces, None)
-            waited, self._since, self.upload_bytes = monotonic() - self._since, inf, 0
+            waited_seconds = monotonic() - self._waiting_since
+            self._waiting_since = inf
+            self.upload_bytes = 0
             if piece is None:
                 return
             self.download_bytes -= len(piece)
-            if (received := received + len(piece)) >= PIECE_BYTES:
-                waited, received, self._periods, self._load = 0, 0, 1, 0
+            received_bytes += len(piece)
+            if received_bytes >= PIECE_BYTES:
+                waited_seconds = 0.0
+                received_bytes = 0
+                self._periods_granted = 1
+                self._peak_load_mib = 0
             yield piece
 
 
 class Watchdog:
+    """Checks the watches of all of a client's calls, on a thread that starts with the first."""
+
     def __init__(self, timeout: float) -> None:
         self.timeout = timeout
         self._watches: weakref.WeakSet[Watch] = weakref.WeakSet()
-        self._lock, self._stop = forks.lock(), threading.Event()
+        self._lock = forks.lock()
+        self._stop = threading.Event()
         self._thread: threading.Thread | None = None
 
     def add(self, watch: Watch) -> None:
         with self._lock:
             self._watches.add(watch)
-            if not self._thread:
+            if self._thread is None:
                 self._thread = threading.Thread(target=self._run, name="pcbr-watchdog", daemon=True)
                 self._thread.start()
 
@@ -78,12 +108,13 @@ class Watchdog:
         self._stop.set()
 
     def _run(self) -> None:
-        while not self._stop.wait(min(self.timeout / 4, 1)):
-            self._check()
+        interval_seconds = min(self.timeout / 4, 1)
+        while not self._stop.wait(interval_seconds):
+            self._check_all()
 
-    def _check(self) -> None:
+    def _check_all(self) -> None:
         with self._lock:
             watches = list(self._watches)
-        load = sum(watch.under_way for watch in watches) / PIECE_BYTES
+        load_mib = sum(watch.bytes_under_way for watch in watches) / PIECE_BYTES
         for watch in watches:
-            watch.check(load)
+            watch.check(load_mib)

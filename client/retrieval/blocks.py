@@ -1,8 +1,8 @@
-"""Where a block waits to be verified. It is stored as it arrives, in column order.
+"""Where a block waits to be verified: in memory, or in a temporary file.
 
-Reordering and trimming depend on the start, so they happen only after the streams have closed. The
-client's next call or its hang-up waits for them, so they go over the whole block, whichever of its
-bytes are wanted.
+A block is stored as it arrives, in column order. Reordering and trimming depend on the secret
+start, so they happen only after the streams have closed. A server can still time them, through the
+client's next call or its hang-up. So they go over the whole block, whichever bytes are wanted.
 """
 
 import ctypes
@@ -23,102 +23,141 @@ from pcbr.core.text import format_size
 
 _COPY_BYTES = 1 << 20
 _SWAP_BYTES = 128 << 10
-_LEAD = 32  # spare bytes before a block, so that even an aligned range has to be moved
-_HUGE_BYTES = 32 << 20  # from here on, malloc always maps fresh memory
+_SPARE_BYTES = 32  # These lie before a block, so that even an aligned range has to be moved.
+_HUGE_BYTES = 32 << 20  # From this size on, malloc always maps fresh memory.
 
 
 class FileBlock:
-    """In a nameless file in `folder`, by default the system's own for temporary files."""
+    """A block in a nameless file in `folder`, or in the system's temporary folder if it is None."""
 
     def __init__(self, block_length: int, message_bytes: int, folder: Path | None) -> None:
-        self._size, self._message_bytes = block_length * message_bytes, message_bytes
+        self._size = block_length * message_bytes
+        self._message_bytes = message_bytes
         self._folder = folder
-        with self._explained():
-            if shutil.disk_usage(folder or tempfile.gettempdir()).free < self._size:
+        with self._explaining_disk_errors():
+            free_bytes = shutil.disk_usage(folder or tempfile.gettempdir()).free
+            if free_bytes < self._size:
                 raise OSError(0, "too little room")
             self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
 
     def close(self) -> None:
-        self._file.raw.close()  # on a full disk, its buffer would try the failed write again
+        # Closing the buffered file would flush it, and so repeat a write that found the disk full.
+        self._file.raw.close()
 
     def store(self, column: int, messages: Bytes) -> None:
-        with self._explained():
+        with self._explaining_disk_errors():
             self._file.seek(column * self._message_bytes)
             self._file.write(np.ascontiguousarray(messages).data)
             self._file.flush()
 
     def pieces(self, span: Span) -> Iterator[memoryview]:
-        """The wanted bytes, then empty pieces. Each is valid until the next is asked for."""
-        buffer, wanted = memoryview(bytearray(_COPY_BYTES)), len(span.keep)
-        first = (span.start * self._message_bytes + span.keep.start) % self._size
-        for some in range(first, self._size), range(first):
-            self._file.seek(some.start)
-            for position in some[::_COPY_BYTES]:
-                size = min(wanted, self._file.readinto(buffer[: some.stop - position]))
-                wanted -= size
-                yield buffer[:size]
+        """Yield the wanted bytes in parts, and then an empty part for each further read.
+
+        The whole file is read: from the first wanted byte to the end, and then from the beginning.
+        Each part is valid only until the next one is asked for.
+        """
+        buffer = memoryview(bytearray(_COPY_BYTES))
+        still_wanted = len(span.keep)
+        first_wanted = (span.start * self._message_bytes + span.keep.start) % self._size
+        for stretch in (range(first_wanted, self._size), range(first_wanted)):
+            self._file.seek(stretch.start)
+            for position in stretch[::_COPY_BYTES]:
+                read_bytes = self._file.readinto(buffer[: stretch.stop - position])
+                kept_bytes = min(still_wanted, read_bytes)
+                still_wanted -= kept_bytes
+                yield buffer[:kept_bytes]
 
     def take(self, span: Span) -> bytes:
-        """Fresh memory is the main cost, so as much is touched for the rest of the block."""
+        """The wanted bytes, in memory.
+
+        Touching fresh memory is the main cost, so as much is touched for the unwanted bytes.
+        """
         result = io.BytesIO(bytes(len(span.keep)))
         filler = bytes(_COPY_BYTES)
-        for piece in self.pieces(span):
-            if not result.write(piece):
-                with mmap.mmap(-1, _COPY_BYTES, access=mmap.ACCESS_COPY) as fresh:
-                    fresh.write(filler)
+        for part in self.pieces(span):
+            written_bytes = result.write(part)
+            if written_bytes == 0:
+                with mmap.mmap(-1, _COPY_BYTES, access=mmap.ACCESS_COPY) as fresh_memory:
+                    fresh_memory.write(filler)
         return result.getvalue()
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _explaining_disk_errors(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            other = "choose another output" if self._folder else "set TMPDIR to another folder"
+            folder = self._folder or tempfile.tempdir or "TMPDIR"
+            remedy = "choose another output" if self._folder else "set TMPDIR to another folder"
             raise UsageError(
-                f"cannot keep a block of {format_size(self._size)} in "
-                f"{self._folder or tempfile.tempdir or 'TMPDIR'} ({error.strerror}); "
-                f"make room, or {other}"
+                f"cannot keep a block of {format_size(self._size)} in {folder} "
+                f"({error.strerror}); make room, or {remedy}"
             ) from None
 
 
 class MemoryBlock:
-    """Fresh memory costs more than decoding, so the result is the very buffer that was filled."""
+    """A block in memory.
+
+    Fresh memory costs more than decoding, so `take` returns the very buffer that was filled.
+    """
 
     def __init__(self, block_length: int, message_bytes: int) -> None:
-        size, self._message_bytes = block_length * message_bytes, message_bytes
-        # BytesIO lends out, and then returns, this very object.
-        self._buffer = io.BytesIO(bytes(_LEAD + size))
+        size = block_length * message_bytes
+        self._message_bytes = message_bytes
+        # BytesIO lends this bytes object out for writing, and later returns it without a copy.
+        self._buffer = io.BytesIO(bytes(_SPARE_BYTES + size))
         if sys.platform == "linux" and size >= _HUGE_BYTES:
-            page = ctypes.c_void_p(self._messages().ctypes.data & -mmap.PAGESIZE)
-            ctypes.CDLL(None).madvise(page, ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
+            # Huge memory pages make the first touch of a large buffer much cheaper.
+            aligned_address = ctypes.c_void_p(self._messages().ctypes.data & -mmap.PAGESIZE)
+            libc = ctypes.CDLL(None)
+            libc.madvise(aligned_address, ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
 
     def _messages(self) -> Bytes:
-        flat = np.frombuffer(self._buffer.getbuffer(), np.uint8, offset=_LEAD)
+        """A view with a row for each message. Keep none: a viewed buffer cannot be truncated."""
+        flat = np.frombuffer(self._buffer.getbuffer(), np.uint8, offset=_SPARE_BYTES)
         return flat.reshape(-1, self._message_bytes)
 
     def store(self, column: int, messages: Bytes) -> None:
         self._messages()[column : column + len(messages)] = messages
 
     def take(self, span: Span) -> bytes:
-        skipped, within = divmod(span.keep.start, self._message_bytes)
-        rotate(self._messages(), (span.start + skipped) % span.block_length)
+        """Move the wanted bytes to the front of the buffer, cut off the rest, and return it."""
+        skipped_messages, offset = divmod(span.keep.start, self._message_bytes)
+        first_column = (span.start + skipped_messages) % span.block_length
+        rotate(self._messages(), first_column)
         with self._buffer.getbuffer() as view:
-            rest = len(view) - _LEAD - within
-            view[:rest] = view[_LEAD + within :]
-            view[rest : rest + within] = view[rest + _LEAD :]  # the same total for every offset
+            moved = len(view) - _SPARE_BYTES - offset
+            view[:moved] = view[_SPARE_BYTES + offset :]
+            # These bytes are not wanted. Moving them makes the total the same for every offset.
+            view[moved : moved + offset] = view[moved + _SPARE_BYTES :]
         self._buffer.truncate(len(span.keep))
         return self._buffer.getvalue()
 
 
 def rotate(rows: Bytes, turn: int) -> None:
-    """Bring rows[turn:] to the front in place. Three reversals move each row twice for any turn."""
+    """Bring `rows[turn:]` to the front, in place.
+
+    It takes three reversals, which move each row exactly twice whatever the secret `turn` is.
+    """
     if len(rows) == 1:
         return
-    step = max(1, _SWAP_BYTES // rows.shape[1])
-    for some in rows[:turn], rows[turn:], rows:
-        half = len(some) // 2
-        fronts, backs, middle = some[:half], some[::-1][:half], some[half : len(some) - half]
-        for first in range(0, half, step):
-            front, back = fronts[first : first + step], backs[first : first + step]
-            front[:], back[:] = back.copy(), front.copy()
-        middle[:] = middle.copy()
+    _reverse(rows[:turn])
+    _reverse(rows[turn:])
+    _reverse(rows)
+
+
+def _reverse(rows: Bytes) -> None:
+    """Reverse the order of the rows in place, a few at a time."""
+    rows_per_swap = max(1, _SWAP_BYTES // rows.shape[1])
+    half = len(rows) // 2
+    front_half = rows[:half]
+    back_half_reversed = rows[::-1][:half]
+    for first in range(0, half, rows_per_swap):
+        front = front_half[first : first + rows_per_swap]
+        back = back_half_reversed[first : first + rows_per_swap]
+        old_back = back.copy()
+        old_front = front.copy()
+        front[:] = old_back
+        back[:] = old_front
+    # The middle row of an odd count stays where it is, but must cost as much as any other.
+    middle = rows[half : len(rows) - half]
+    middle[:] = middle.copy()

@@ -1,4 +1,7 @@
-"""A dataset's public tables on disk, named by their SHA-256. Nothing here tells what was read."""
+"""The cache of digests and indexes on disk. Each file is named by its SHA-256.
+
+These tables are public and are stored whole, so nothing here tells what was read.
+"""
 
 import os
 from collections.abc import Callable
@@ -8,29 +11,48 @@ from pathlib import Path
 from pcbr.core.formats.manifest import Table
 from pcbr.disk.draft import Draft
 
+# The client does without a cache that cannot be used. RuntimeError means the user has no home.
+_CACHE_ERRORS = (OSError, RuntimeError)
+
 
 def cache_folder() -> Path:
-    if chosen := os.environ.get("PCBR_CACHE"):
+    chosen = os.environ.get("PCBR_CACHE")
+    if chosen:
         return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pcbr"
+    all_caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(all_caches) / "pcbr"
 
 
 def is_cached(table: Table) -> bool:
-    with suppress(OSError, RuntimeError):
+    """Whether the cache has a file of the table's name and size. Its content is not checked."""
+    with suppress(*_CACHE_ERRORS):
         return (cache_folder() / table.sha256).stat().st_size == table.size
     return False
 
 
-def cached(table: Table, download: Callable[[Table], memoryview]) -> memoryview:
-    """A damaged copy is replaced, and a cache that cannot be used is done without."""
-    with suppress(OSError, RuntimeError), open(cache_folder() / table.sha256, "rb") as file:
-        if os.fstat(file.fileno()).st_size == table.size and table.matches(content := file.read()):
+def read_or_download(table: Table, download: Callable[[Table], memoryview]) -> memoryview:
+    """The table's content. A copy that is missing or damaged is downloaded, and stored."""
+    content = _read(table)
+    if content is None:
+        content = download(table)
+        _store(table, content)
+    return content
+
+
+def _read(table: Table) -> memoryview | None:
+    with suppress(*_CACHE_ERRORS), open(cache_folder() / table.sha256, "rb") as file:
+        if os.fstat(file.fileno()).st_size != table.size:
+            return None
+        content = file.read()
+        if table.matches(content):
             return memoryview(content)
-    downloaded = download(table)
-    with suppress(OSError, RuntimeError):  # RuntimeError: this user has no home
+    return None
+
+
+def _store(table: Table, content: memoryview) -> None:
+    with suppress(*_CACHE_ERRORS):
         folder = cache_folder()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with Draft(folder) as draft:
-            draft.file.write(downloaded)
+            draft.file.write(content)
             draft.publish(folder / table.sha256)
-    return downloaded

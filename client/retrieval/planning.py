@@ -1,11 +1,11 @@
-"""How the blocks of one try are asked for, with the pages that prove them, and their verdict."""
+"""Making the batches of one try, with the proof pages that go with them, and verifying them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pcbr.client.network.server_group import ServerGroup
+from pcbr.client.retrieval.batches import Batch, BucketBatch, SeparateBatch
 from pcbr.client.retrieval.blocks import FileBlock
-from pcbr.client.retrieval.lots import BucketLot, Lot, SeparateLot
 from pcbr.core.formats import wire
 from pcbr.core.formats.tree import MESSAGES, Tree, span_above
 from pcbr.core.geometry import Geometry, Span
@@ -17,61 +17,92 @@ from pcbr.core.verify import DIGEST_BYTES
 
 @dataclass(frozen=True)
 class Planner:
-    """All its choices follow from the team, the scheme's name and sizes."""
+    """Chooses how blocks are asked for, and makes their batches.
+
+    Servers see its choices, so these follow only from the group, the scheme's name and sizes.
+    """
 
     group: ServerGroup
-    name: str
+    scheme_name: str
 
     def batch_size(self, array: int, geometry: Geometry, block_length: int) -> int:
-        plain = self._plain(array, geometry, block_length)
-        return batch_size(self.name, plain, self.group.has(wire.BUCKETS))
+        """How many blocks of this length belong in one batch."""
+        scheme = self._choose_scheme(array, geometry, block_length)
+        return batch_size(self.scheme_name, scheme, self.group.has(wire.BUCKETS))
 
-    def lot(
+    def batch(
         self, array: int, geometry: Geometry, spans: Sequence[Span], file: FileBlock | None = None
-    ) -> Lot:
-        way = self._way(array, geometry, spans[0].block_length, len(spans))
-        if isinstance(way, Bucketed):
-            return BucketLot(array, way, spans)
-        return SeparateLot(array, way, spans, file)
+    ) -> Batch:
+        """Make the batch for spans of one block length."""
+        method = self._choose_method(array, geometry, spans[0].block_length, len(spans))
+        if isinstance(method, Bucketed):
+            return BucketBatch(array, method, spans)
+        return SeparateBatch(array, method, spans, file)
 
-    def proof(self, tree: Tree, spans: Sequence[Span]) -> list[Lot]:
-        """Every page on every path, each time. Skipping a known one would show the path."""
-        lots = []
-        for number, level in enumerate(tree.levels[1:], tree.array + 1):
+    def proof_batches(self, tree: Tree, spans: Sequence[Span]) -> list[Batch]:
+        """Make a batch for each level of proof pages above the spans, from the lowest level up.
+
+        Every proof page on every path is asked for each time. Skipping one that is already known
+        would show the path.
+        """
+        batches = []
+        for array, level in enumerate(tree.levels[1:], start=tree.array + 1):
             spans = [span_above(span, level) for span in spans]
-            lots.append(self.lot(number, level, spans))
-        return lots
+            batches.append(self.batch(array, level, spans))
+        return batches
 
-    def costs(self, tree: Tree, block_length: int, count: int) -> list[int]:
-        """The bytes that so many blocks move, up and down, at each level."""
-        costs: list[int] = []
-        span = Span(0, block_length, range(0))
-        for number, level in enumerate(tree.levels, tree.array):
-            span = span_above(span, level) if costs else span
-            way = self._way(number, level, span.block_length, count)
-            times = 1 if isinstance(way, Bucketed) else count
-            costs.append(times * (way.upload_bytes + way.download_bytes))
-        return costs
+    def cost(self, array: int, geometry: Geometry, block_length: int, block_count: int) -> int:
+        """The bytes that a batch of so many blocks moves, up and down."""
+        method = self._choose_method(array, geometry, block_length, block_count)
+        moved_bytes = method.upload_bytes + method.download_bytes
+        if isinstance(method, Bucketed):
+            return moved_bytes
+        return block_count * moved_bytes
 
-    def _way(self, array: int, geometry: Geometry, length: int, count: int) -> Scheme | Bucketed:
-        plain = self._plain(array, geometry, length)
-        return (self.group.has(wire.BUCKETS) and choose_buckets(self.name, plain, count)) or plain
+    def proof_cost(self, tree: Tree, block_length: int, block_count: int) -> int:
+        """The bytes that the proof pages for so many blocks move, up and down."""
+        total = 0
+        span = Span(0, block_length, range(0))  # The cost is the same for every start.
+        for array, level in enumerate(tree.levels[1:], start=tree.array + 1):
+            span = span_above(span, level)
+            total += self.cost(array, level, span.block_length, block_count)
+        return total
 
-    def _plain(self, array: int, geometry: Geometry, block_length: int) -> Scheme:
-        """`compact` hides at least as much as what it stands in for."""
-        lacking = self.name == "keys" and not self.group.has(wire.KEYS)
-        pages = array != MESSAGES and self.name in ("auto", "capacity")
-        name = "compact" if lacking or pages else self.name
+    def _choose_method(
+        self, array: int, geometry: Geometry, block_length: int, block_count: int
+    ) -> Scheme | Bucketed:
+        """Buckets if all servers have them and they are better, or else a scheme for each block."""
+        scheme = self._choose_scheme(array, geometry, block_length)
+        if not self.group.has(wire.BUCKETS):
+            return scheme
+        return choose_buckets(self.scheme_name, scheme, block_count) or scheme
+
+    def _choose_scheme(self, array: int, geometry: Geometry, block_length: int) -> Scheme:
+        """The scheme for one block. Where `compact` replaces another, it hides at least as much."""
+        name = self.scheme_name
+        servers_lack_keys = name == "keys" and not self.group.has(wire.KEYS)
+        is_for_pages = array != MESSAGES
+        if servers_lack_keys or (is_for_pages and name in ("auto", "capacity")):
+            name = "compact"
         return choose_scheme(name, len(self.group), geometry, block_length)
 
 
-def verdict(lots: Sequence[Lot], top: bytes | memoryview) -> bool:
-    """`top` has all digests of the last lot's array. Every lot is checked, come what may."""
-    size, passed = lots[-1].scheme.block_length * DIGEST_BYTES, True
-    whole = memoryview(top)
+def all_pass(batches: Sequence[Batch], top_digests: bytes | memoryview) -> bool:
+    """Verify a batch, `batches[0]`, and the batches of proof pages that follow it.
+
+    `top_digests` are the trusted digests of the last batch's whole array. From there down, each
+    batch of proof pages holds the digests of the batch before it. All are checked even after one
+    has failed, so that the time does not show which.
+    """
+    highest = batches[-1]
+    all_digests = memoryview(top_digests)
+    size = highest.scheme.block_length * DIGEST_BYTES
+    offsets = [span.start * DIGEST_BYTES for span in highest.spans]
     digests: Sequence[bytes | memoryview]
-    digests = [whole[span.start * DIGEST_BYTES :][:size] for span in lots[-1].spans]
-    for pages in reversed(lots[1:]):
-        passed &= pages.passes(digests)
-        digests = pages.take()
-    return lots[0].passes(digests) & passed
+    digests = [all_digests[offset : offset + size] for offset in offsets]
+    passed = True
+    for proof_pages in reversed(batches[1:]):
+        passed &= proof_pages.passes(digests)
+        digests = proof_pages.take()
+    passed &= batches[0].passes(digests)
+    return passed

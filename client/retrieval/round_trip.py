@@ -1,17 +1,17 @@
-"""One round trip: send the queries of some lots, and decode the answers into them.
+"""One round trip: send the queries of some batches, and decode the answers into those batches.
 
 The calls, their sizes and the pace at which answers are read depend on public values only.
-Nothing is judged here: that waits until every stream has closed.
+Nothing is verified here: that waits until every stream has closed.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from pcbr.client.network.server_group import ServerGroup
 from pcbr.client.network.stream import Stream
-from pcbr.client.retrieval.lots import Lot, Sink
+from pcbr.client.retrieval.batches import Batch, RowSink
 from pcbr.client.retrieval.traffic import Attempt, Meter
 from pcbr.core.errors import ServerError
 from pcbr.core.formats import wire
@@ -19,118 +19,153 @@ from pcbr.core.query import answer_bytes
 from pcbr.core.schemes.randomness import Randomness
 from pcbr.core.schemes.scheme import QuerySet
 
-_CALL_ANSWER_BYTES = 64 << 20  # past this, planning the next call overlaps the transfer
+# A call ends once its answers are this large, so that planning the next overlaps their transfer.
+_CALL_ANSWER_BYTES = 64 << 20
 _CALLS_IN_FLIGHT = 2
-_DECODE_BYTES = 256 << 10  # of each answer at a time, so that decoding stays in the cache
+# So much of each answer is decoded at a time, which keeps the work in the processor's cache.
+_DECODE_BYTES = 256 << 10
 
 
-class _Asked(NamedTuple):
-    lot: Lot
+class _ExpectedAnswer(NamedTuple):
+    """How to read, decode and store the answers to one set of queries."""
+
     query_set: QuerySet
-    sink: Sink
+    store: RowSink
     size: int  # of each server's answer
+    subpacket_bytes: int
 
 
-@dataclass
 class _Call:
-    """The same call to every server, each with its own queries."""
+    """A call that goes to every server, each with its own queries. All sizes are for one server."""
 
-    requests: list[list[bytes]] = field(repr=False)
-    asked: list[_Asked] = field(default_factory=list)
-    streams: list[Stream] = field(default_factory=list)
+    def __init__(self, request_head: bytes, server_count: int) -> None:
+        self.request_parts = [[request_head] for _ in range(server_count)]
+        self.expected: list[_ExpectedAnswer] = []
+        self.streams: list[Stream] = []
+        self.upload_bytes = len(request_head)
+        self.download_bytes = 0
+
+    def add(self, encoded_queries: list[bytes], expected: _ExpectedAnswer) -> None:
+        for parts, query in zip(self.request_parts, encoded_queries, strict=True):
+            parts.append(query)
+        self.expected.append(expected)
+        self.upload_bytes += len(encoded_queries[0])
+        self.download_bytes += expected.size
+
+    def take_requests(self) -> Iterator[bytes]:
+        """Yield each server's request, and let go of its parts, which may be large."""
+        while self.request_parts:
+            yield b"".join(self.request_parts.pop(0))
 
 
 @dataclass(frozen=True)
 class RoundTrip:
+    """The calls for some batches, to the servers of one try."""
+
     group: ServerGroup
     dataset_id: str
     meter: Meter
     attempt: Attempt
 
-    def run(self, *lots: Lot) -> None:
-        # A server with a small queue would refuse the second call on every try.
-        most = 1 if any(replica.was_busy for replica in self.group.members) else _CALLS_IN_FLIGHT
+    def run(self, *batches: Batch) -> None:
+        """Fill the batches. The first is the one that progress is reported for."""
+        max_in_flight = _CALLS_IN_FLIGHT
+        if any(replica.was_busy for replica in self.group.members):
+            max_in_flight = 1  # A server with a small queue would refuse a second call every time.
         in_flight: deque[_Call] = deque()
-        arrivals = _Arrivals(self, lots)
+        downloads = _DownloadCounter(self.meter, self.attempt, batches)
         try:
-            for call in self._plan(lots):
+            for call in self._plan_calls(batches):
                 in_flight.append(call)
                 self._send(call)
-                if len(in_flight) == most:
-                    _receive(in_flight[0], arrivals.add)
-                    in_flight.popleft()
+                if len(in_flight) == max_in_flight:
+                    _receive(in_flight[0], downloads.add)
+                    in_flight.popleft()  # Not earlier, so that a failure still closes its streams.
             for call in in_flight:
-                _receive(call, arrivals.add)
+                _receive(call, downloads.add)
         finally:
             for call in in_flight:
                 for stream in call.streams:
                     stream.close()
 
-    def _plan(self, lots: tuple[Lot, ...]) -> Iterator[_Call]:
+    def _plan_calls(self, batches: Sequence[Batch]) -> Iterator[_Call]:
+        """Pack the batches' queries, in order, into calls that every server accepts."""
         head = wire.encode_dataset_id(self.dataset_id)
-        (most_bytes, tightest), most_queries = self.group.max_request, self.group.max_queries
-        call, upload, download, randomness = None, 0, 0, Randomness()
-        for lot in lots:
-            for query_set, sink in lot.query_sets(randomness):
-                encoded = [
-                    wire.encode_query(query, lot.scheme.messages, lot.array)
-                    for query in query_set.queries
-                ]
-                if len(head) + len(encoded[0]) > most_bytes:
-                    raise ServerError(tightest, "accepts no request as large as one query")
-                if call and (
-                    upload + len(encoded[0]) > most_bytes
-                    or download >= _CALL_ANSWER_BYTES
-                    or len(call.asked) == most_queries
-                ):
-                    yield call
-                    call = None
-                if not call:
-                    call, upload, download = _Call([[head] for _ in encoded]), len(head), 0
-                for request, query in zip(call.requests, encoded, strict=True):
-                    request.append(query)
-                size = answer_bytes(query_set.queries[0], lot.scheme.message_bytes)
-                call.asked.append(_Asked(lot, query_set, sink, size))
-                upload, download = upload + len(encoded[0]), download + size
-        if call:
+        limit = self.group.request_limit
+        max_queries = self.group.max_queries
+        call = _Call(head, len(self.group))
+        for encoded_queries, expected in _encode_queries(batches):
+            query_bytes = len(encoded_queries[0])
+            if len(head) + query_bytes > limit.size:
+                raise ServerError(limit.server, "accepts no request as large as one query")
+            is_full = (
+                call.upload_bytes + query_bytes > limit.size
+                or call.download_bytes >= _CALL_ANSWER_BYTES
+                or len(call.expected) == max_queries
+            )
+            if call.expected and is_full:
+                yield call
+                call = _Call(head, len(self.group))
+            call.add(encoded_queries, expected)
+        if call.expected:
             yield call
 
     def _send(self, call: _Call) -> None:
-        size = sum(map(len, call.requests[0]))
-        requests = (b"".join(call.requests.pop(0)) for _ in self.group.members)
-        for stream in self.group.retrieve(requests, [each.size for each in call.asked]):
+        answer_sizes = [expected.size for expected in call.expected]
+        for stream in self.group.retrieve(call.take_requests(), answer_sizes):
             call.streams.append(stream)
-            self.meter.add(uploaded_bytes=size)
+            self.meter.add(uploaded_bytes=call.upload_bytes)
         self.attempt.opened(call.streams)
 
 
-class _Arrivals:
-    """Counts the answers' bytes, and reports them as that share of the first lot's blocks."""
+class _DownloadCounter:
+    """Counts the bytes of answers, and reports the same share of the first batch as progress."""
 
-    def __init__(self, exchange: RoundTrip, lots: tuple[Lot, ...]) -> None:
-        self._exchange, self._block_bytes = exchange, lots[0].block_bytes
-        self._expected = sum(lot.download_bytes for lot in lots)
-        self._received = 0
+    def __init__(self, meter: Meter, attempt: Attempt, batches: Sequence[Batch]) -> None:
+        self._meter = meter
+        self._attempt = attempt
+        self._block_bytes = batches[0].block_bytes
+        self._expected_bytes = sum(batch.download_bytes for batch in batches)
+        self._received_bytes = 0
 
     def add(self, size: int) -> None:
-        self._exchange.meter.add(downloaded_bytes=size)
-        self._received += size
-        self._exchange.attempt.advance_to(self._received * self._block_bytes // self._expected)
+        self._meter.add(downloaded_bytes=size)
+        self._received_bytes += size
+        self._attempt.advance_to(self._received_bytes * self._block_bytes // self._expected_bytes)
 
 
-def _receive(call: _Call, arrived: Callable[[int], None]) -> None:
-    for lot, query_set, sink, size in call.asked:
-        width, columns = lot.scheme.subpacket_bytes, len(query_set.columns)
-        column_bytes = size // columns
-        at_once = max(1, _DECODE_BYTES // column_bytes)
-        for first in range(0, columns, at_once):
-            count = min(at_once, columns - first)
-            answers = [
-                stream.read(count * column_bytes).reshape(count, -1, width)
-                for stream in call.streams
-            ]
-            sink(query_set.columns[first], query_set.decode(first, answers))
-            arrived(len(answers) * count * column_bytes)
+def _encode_queries(batches: Sequence[Batch]) -> Iterator[tuple[list[bytes], _ExpectedAnswer]]:
+    """Draw fresh queries. Yield each set, encoded for each server, with the answer to expect."""
+    randomness = Randomness()
+    for batch in batches:
+        scheme = batch.scheme
+        for query_set, store in batch.query_sets(randomness):
+            queries = query_set.queries
+            encoded = [wire.encode_query(query, scheme.messages, batch.array) for query in queries]
+            size = answer_bytes(queries[0], scheme.message_bytes)
+            yield encoded, _ExpectedAnswer(query_set, store, size, scheme.subpacket_bytes)
+
+
+def _receive(call: _Call, count_bytes: Callable[[int], None]) -> None:
+    """Read all answers of a call, and close its streams."""
+    for expected in call.expected:
+        _decode_answer(expected, call.streams, count_bytes)
     for stream in call.streams:
         stream.finish()
         stream.close()
+
+
+def _decode_answer(
+    expected: _ExpectedAnswer, streams: list[Stream], count_bytes: Callable[[int], None]
+) -> None:
+    """Read one answer from every server in step, and decode and store a few columns at a time."""
+    columns = expected.query_set.columns
+    column_bytes = expected.size // len(columns)
+    columns_at_once = max(1, _DECODE_BYTES // column_bytes)
+    for first in range(0, len(columns), columns_at_once):
+        count = min(columns_at_once, len(columns) - first)
+        size = count * column_bytes
+        shape = (count, -1, expected.subpacket_bytes)
+        answers = [stream.read(size).reshape(shape) for stream in streams]
+        expected.store(columns[first], expected.query_set.decode(first, answers))
+        count_bytes(len(streams) * size)

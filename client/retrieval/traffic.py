@@ -1,4 +1,4 @@
-"""Counting the bytes that a client moves, and those that a download still lacks."""
+"""Counting the bytes that a client moves, reporting progress, and cancelling retrievals."""
 
 import threading
 from collections import Counter
@@ -35,87 +35,115 @@ class Traffic:
 
 
 class Meter:
+    """Keeps the running totals behind `Traffic`. Threads may share it."""
+
     def __init__(self) -> None:
         self._lock = forks.lock()
         self._counts: Counter[str] = Counter()
-        self._latest = "", 0
+        self._latest_scheme = ""
+        self._latest_block_length = 0
 
     def add(self, **counts: int) -> None:
+        """Add to the totals. Each keyword is the name of a field of `Traffic`."""
         with self._lock:
             self._counts.update(counts)
 
     def verified(self, scheme: Scheme, size: int) -> None:
-        self._latest = scheme.name, scheme.block_length
-        self.add(retrieved_bytes=size)
+        """Record that `size` bytes of blocks, retrieved with this scheme, have been verified."""
+        with self._lock:
+            self._latest_scheme = scheme.name
+            self._latest_block_length = scheme.block_length
+            self._counts["retrieved_bytes"] += size
 
     def read(self) -> Traffic:
         with self._lock:
-            return Traffic(**self._counts, scheme=self._latest[0], block_length=self._latest[1])
+            return Traffic(
+                **self._counts, scheme=self._latest_scheme, block_length=self._latest_block_length
+            )
 
 
 class Progress:
-    """Tells a callback how many of `total` bytes of blocks have arrived, and can call them off."""
+    """Follows some retrievals, and can cancel them.
+
+    `callback` is given how many bytes of blocks have arrived, and `total`.
+    """
 
     def __init__(self, callback: Callable[[int, int], object] | None, total: int) -> None:
-        self._callback, self._total, self._done = callback, total, 0
-        self._lock, self._cancelled = threading.Lock(), False
+        self._callback = callback
+        self._total = total
+        self._done = 0
+        self._lock = threading.Lock()
+        self._is_cancelled = False
         self._attempts: set[Attempt] = set()
 
     def cancel(self) -> None:
-        """From any thread. The retrievals end with CancelledError."""
-        self._cancelled = True
+        """Make the retrievals end with CancelledError. Any thread may call this."""
+        self._is_cancelled = True
         for attempt in list(self._attempts):
             for stream in list(attempt.streams):
                 stream.close()
 
     def check(self) -> None:
-        if self._cancelled:
+        """Raise CancelledError if `cancel` has been called."""
+        if self._is_cancelled:
             raise CancelledError
 
     def add(self, size: int) -> None:
-        if self._callback:
-            with self._lock:
-                self._done += size
-                if size > 0:
-                    self._callback(self._done, self._total)
+        """Count bytes that have arrived. A negative size takes some back, without a callback."""
+        if not self._callback:
+            return
+        with self._lock:
+            self._done += size
+            if size > 0:
+                self._callback(self._done, self._total)
 
     @contextmanager
     def attempt(self) -> Iterator["Attempt"]:
-        """The bytes of a try that fails are taken back."""
-        owners = {self, SCOPE.get() or self}
-        attempt = Attempt(self, owners)
-        for owner in owners:
-            owner._attempts.add(attempt)
+        """Follow one try. If it fails, the bytes that it has counted are taken back."""
+        cancellers = {self}
+        scope = SCOPE.get()
+        if scope is not None:
+            cancellers.add(scope)
+        attempt = Attempt(self, cancellers)
+        for canceller in cancellers:
+            canceller._attempts.add(attempt)
         try:
             attempt.check()
             yield attempt
         except Exception:
-            attempt.check()  # then no server is to blame
+            attempt.check()  # If cancelling closed the streams, no server is to blame.
             self.add(-attempt.done)
             raise
         finally:
-            for owner in owners:
-                owner._attempts.discard(attempt)
+            for canceller in cancellers:
+                canceller._attempts.discard(attempt)
 
 
 class Attempt:
-    def __init__(self, progress: Progress, owners: set[Progress]) -> None:
-        self._progress, self._owners, self.done = progress, owners, 0
+    """One try, as `Progress` sees it: the bytes that it has counted, and the streams to close."""
+
+    def __init__(self, progress: Progress, cancellers: set[Progress]) -> None:
+        self._progress = progress
+        self._cancellers = cancellers
+        self.done = 0
         self.streams: list[Stream] = []
 
     def opened(self, streams: list[Stream]) -> None:
+        """Note new streams. A `cancel` that came before has missed them, so this checks for one."""
         self.streams += streams
         self.check()
 
     def check(self) -> None:
-        for owner in self._owners:
-            owner.check()
+        """Raise CancelledError if the try has been cancelled."""
+        for canceller in self._cancellers:
+            canceller.check()
 
     def advance_to(self, done: int) -> None:
         self._progress.add(done - self.done)
         self.done = done
 
 
+# For retrievals whose progress nobody follows.
 UNWATCHED = Progress(None, 0)
-# Cancelling this one calls off whatever is retrieved in its context.
+# Cancelling the Progress in this variable cancels whatever is retrieved in its context.
 SCOPE: ContextVar[Progress | None] = ContextVar("SCOPE", default=None)

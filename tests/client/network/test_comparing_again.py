@@ -123,7 +123,7 @@ def test_after_a_minute_and_unnoticed_by_a_steady_reader(scene, enter, monkeypat
     client, clock = enter(Client(scene.addresses)), server_pool.monotonic
     scene.proxy_b_to_a()
     monkeypatch.setattr(server_pool, "monotonic", lambda: clock() + 61)
-    with client._pool._looking_ahead:  # so that only the minute's own check can act
+    with client._pool._comparing_in_background:  # so that only the minute's own check can act
         refused(client)
     assert not scene.a.requests
     scene.b.description = honest

@@ -155,6 +155,8 @@ def test_a_server_that_freezes_during_a_large_upload(tmp_path, enter, connect):
     client = connect(servers, scheme="compact", timeout=4)
     client.retrieve_many([0] * 200, 1)  # 13 MiB, which also opens gRPC's windows
     servers[1].process.send_signal(signal.SIGSTOP)
+    # Four timeouts pass before the error. Only the call above needs a generous one.
+    client._pool._replicas[1]._watchdog.timeout = 0.5
     with pytest.raises(ServerError, match="in time"):
         client.retrieve_many([0] * 200, 1)
     closing = threading.Thread(target=client.close)

@@ -9,7 +9,7 @@ from support.network.relay import Relay, flip
 from support.processes.running import Servers, flags, random_dataset, succeeds
 
 from pcbr.client import Client, VerificationError
-from pcbr.client.retrieval import lots
+from pcbr.client.retrieval import batches
 from pcbr.core.schemes.buckets import Bucketed
 
 SIZE, MESSAGES = 100, 3000
@@ -114,6 +114,6 @@ def test_the_matching_takes_its_whole_budget(wide, enter, monkeypatch):
     waits = []
     monkeypatch.setattr(Bucketed, "placing_seconds", 1000.0, raising=False)
     monkeypatch.setattr("pcbr.core.schemes.choice._SECOND", 0)
-    monkeypatch.setattr(lots, "sleep", waits.append)
+    monkeypatch.setattr(batches, "sleep", waits.append)
     enter(Client(wide.addresses)).retrieve_many(range(100), 1)
     assert len(waits) == 1 and 900 < waits[0] < 1000

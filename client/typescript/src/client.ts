@@ -126,28 +126,38 @@ export class Client {
     const offsets = starts.map((start) => file.offset + Math.min(start, file.size));
     const blocks = offsets.map((offset) => coveringBlock(manifest, offset, size));
     for (const block of blocks) checkBlock(manifest, block);
-    const fetched = await this.#version.fetch(blocks);
-    return fetched.map((block, n) => {
-      const data = trim(manifest, blocks[n]!, block, offsets[n]!, size);
-      const own = Math.min(data.length, Math.max(0, file.size - starts[n]!));
-      data.slice(own);
-      return data.slice(0, own);
-    });
+    // Two windows stay together however long they are.
+    const batchSize = Math.max(2, this.#batchSize(blocks));
+    const parts: Uint8Array[] = [];
+    for (let first = 0; first < blocks.length; first += batchSize) {
+      for (const block of await this.#version.fetch(blocks.slice(first, first + batchSize))) {
+        const n = parts.length;
+        const data = trim(manifest, blocks[n]!, block, offsets[n]!, size);
+        const own = Math.min(data.length, Math.max(0, file.size - starts[n]!));
+        data.slice(own);
+        parts.push(data.slice(0, own));
+      }
+    }
+    return parts;
   }
 
-  async #fetch(blocks: readonly Block[], range: (n: number) => [number, number]) {
+  #batchSize(blocks: readonly Block[]): number {
     const { manifest } = this.#version;
-    for (const block of blocks) checkBlock(manifest, block);
     const count = blocks[0]?.count ?? 1;
     const limits = [
       BATCH_BYTES / (count * manifest.messageBytes),
       BATCH_BLOCKS,
       MAX_WANTED / count,
     ];
-    let size = Math.max(1, Math.floor(Math.min(...limits)));
-    if (!this.#version.usesBuckets(count, Math.min(size, blocks.length))) {
-      size = Math.min(size, 256, Math.ceil(PLAIN_BATCH_DIGIT_BYTES / manifest.messages));
-    }
+    const size = Math.max(1, Math.floor(Math.min(...limits)));
+    if (this.#version.usesBuckets(count, Math.min(size, blocks.length))) return size;
+    return Math.min(size, 256, Math.ceil(PLAIN_BATCH_DIGIT_BYTES / manifest.messages));
+  }
+
+  async #fetch(blocks: readonly Block[], range: (n: number) => [number, number]) {
+    const { manifest } = this.#version;
+    for (const block of blocks) checkBlock(manifest, block);
+    const size = this.#batchSize(blocks);
     const results: Uint8Array[] = [];
     while (results.length < blocks.length) {
       const first = results.length;

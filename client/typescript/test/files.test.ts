@@ -155,6 +155,17 @@ test("windows have one length, or climb by a run's length, even past the end", a
   }
 });
 
+test("a group of windows goes out in as few batches as their limits allow", async (t) => {
+  const { client, sent } = await watched(t, [b], { dataset: id, scheme: "compact" });
+  const pieces = [];
+  for await (const piece of (await client.windows(8)).stream("big", 0, 3000)) pieces.push(piece);
+  assert.deepEqual(Buffer.concat(pieces), files.big);
+  assert.deepEqual(
+    sent().map((queries) => queries.length),
+    [256, 119],
+  );
+});
+
 test("a reader may change its pieces, and no file's end costs a second window", async (t) => {
   const { client, sent } = await watched(t, [b], { dataset: id });
   const [file, windows] = [(await client.stat("big"))!, await client.windows()];

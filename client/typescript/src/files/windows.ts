@@ -18,6 +18,9 @@ export interface Range {
 
 const TOP_BYTES = 4 * 2 ** 20;
 const MAX_WINDOW_BYTES = 2 ** 26;
+// Windows that go out together are in memory together, and the first byte waits for all of them.
+const GROUP_BYTES = 16 * 2 ** 20;
+const GROUP_WINDOWS = 1024;
 
 /** The lengths that windows can have: one, or a ladder. */
 export function windowSizes(
@@ -121,20 +124,32 @@ export class Windows {
     const reach = hasLength ? Math.min(range.start + range.length!, this.#largestFile) : file.size;
     const first = this.#first(key, range);
     let running = first.running;
-    let batch = [first.span];
-    // So a range no longer than a window is one batch, wherever it lies. Without a length, a second
-    // window in the batch would show that the file has one.
-    if (hasLength && endOf(first.span) < reach) batch.push(this.#after(first.span));
-    for (;;) {
-      const claimed = this.#cache.claim(key, file, batch);
-      const next = this.#after(batch.at(-1)!);
+    let next = first.span;
+    do {
+      // Without a length, a second window in the group would show that the file has one.
+      const group = hasLength ? this.#groupFrom(next, reach) : [next];
+      const claimed = this.#cache.claim(key, file, group);
+      next = this.#after(group.at(-1)!);
       if (running) this.#cache.claim(key, file, [next]);
       const fetched = await Promise.all(claimed);
-      for (const [n, { start }] of batch.entries()) yield { start, data: fetched[n]! };
-      if (next.start >= reach) return;
-      batch = [next];
+      for (const [n, { start }] of group.entries()) yield { start, data: fetched[n]! };
       running = this.#adaptive;
+    } while (next.start < reach);
+  }
+
+  /**
+   * The windows from `first` that go out together. A group is never full before its second window,
+   * so that a range no longer than a window is one batch wherever it lies.
+   */
+  #groupFrom(first: Span, reach: number): Span[] {
+    const group = [first];
+    let groupBytes = first.size;
+    for (let span = this.#after(first); span.start < reach; span = this.#after(span)) {
+      group.push(span);
+      groupBytes += span.size;
+      if (groupBytes >= GROUP_BYTES || group.length === GROUP_WINDOWS) break;
     }
+    return group;
   }
 
   /** The window in which a range begins, and whether the reader has run on into it. */

@@ -1,5 +1,5 @@
-// The entry point for pages and workers.
-import { transport } from "./net/transport.js";
+// The entry point for web pages and workers.
+import { transport } from "./network/transport.js";
 import { connectors } from "./web/connection.js";
 
 transport.connectors ??= connectors; // Node's stays, where a program has imported both

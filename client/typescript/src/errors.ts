@@ -44,7 +44,7 @@ export class BusyError extends ServerError {}
 /** A connection that had worked ended under a call, so a new one may work at once. */
 export class LostError extends ServerError {}
 
-/** A server's text must not be able to drive a terminal or flood a log. */
+/** Cuts text down to a little plain ASCII, so that it cannot drive a terminal or flood a log. */
 export function printable(text: string): string {
   return text.slice(0, 300).replace(/[^ -~]/g, "?");
 }

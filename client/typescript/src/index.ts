@@ -1,6 +1,6 @@
 // The entry point for Node.
 
-import { transport } from "./net/transport.js";
+import { transport } from "./network/transport.js";
 import { connectors } from "./node/connection.js";
 import { toEndpoints } from "./node/endpoints.js";
 

@@ -1,8 +1,10 @@
 import { DIGEST_BYTES, hex, sha256 } from "./bytes.js";
 import { ServerError } from "./errors.js";
 
+/** The two whole tables. */
 export type TableName = "digests" | "index";
 
+/** A dataset's sizes, and the hashes of its whole tables. `id` is the hash of the manifest. */
 export interface Manifest {
   id: string;
   dataBytes: number;
@@ -11,6 +13,7 @@ export interface Manifest {
   tables: Record<TableName, { bytes: number; sha256: string }>;
 }
 
+/** Parses and checks a manifest. A fault is blamed on `server`, which sent it. */
 export async function parseManifest(server: string, bytes: Uint8Array): Promise<Manifest> {
   const invalid = (problem: string) => new ServerError(server, `invalid manifest: ${problem}`);
   if (bytes.length > 4096) throw invalid("it is longer than 4096 bytes");
@@ -21,25 +24,25 @@ export async function parseManifest(server: string, bytes: Uint8Array): Promise<
   } catch {
     throw invalid("it is not JSON in UTF-8");
   }
-  const integer = (key: string, most: number) => {
+  const integerField = (key: string, most: number) => {
     const value = fields[key];
     if (typeof value === "number" && Number.isInteger(value) && value >= 1 && value <= most) {
       return value;
     }
     throw invalid(`${key} must be an integer from 1 to ${most}`);
   };
-  const digest = (key: string) => {
+  const digestField = (key: string) => {
     const value = fields[key];
     if (typeof value === "string" && /^[0-9a-f]{64}$/.test(value)) return value;
     throw invalid(`${key} must be 64 lower-case hexadecimal digits`);
   };
   if (fields.format !== 1) throw invalid("format must be 1");
-  const messageBytes = integer("message_bytes", 2 ** 26);
-  const dataBytes = integer("data_bytes", 2 ** 24 * messageBytes);
+  const messageBytes = integerField("message_bytes", 2 ** 26);
+  const dataBytes = integerField("data_bytes", 2 ** 24 * messageBytes);
   const messages = Math.ceil(dataBytes / messageBytes);
   const tables = {
-    digests: { bytes: messages * DIGEST_BYTES, sha256: digest("digests_sha256") },
-    index: { bytes: integer("index_bytes", 2 ** 30), sha256: digest("index_sha256") },
+    digests: { bytes: messages * DIGEST_BYTES, sha256: digestField("digests_sha256") },
+    index: { bytes: integerField("index_bytes", 2 ** 30), sha256: digestField("index_sha256") },
   };
   return { id: hex(await sha256(bytes)), dataBytes, messageBytes, messages, tables };
 }

@@ -36,23 +36,37 @@ export const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 
 export const CONNECT_KEYS = ["dataset", "scheme", "insecure", "timeoutMs"] as const;
 
-export function checkOptions(options: ConnectOptions) {
+const DATASET_ID = /^[0-9a-f]{64}(-[0-9a-f]{64})?$/i;
+
+/** The options once they are checked, with their defaults. */
+export interface Settings {
+  /** The pinned id. Of a long id, this is the first half. */
+  dataset: string | undefined;
+  /** The second half of a long id. */
+  summarySha256: string | undefined;
+  scheme: "auto" | "compact";
+  insecure: boolean;
+  timeoutMs: number;
+}
+
+export function checkOptions(options: ConnectOptions): Settings {
   checkKeys("the options", options, CONNECT_KEYS);
   const { dataset, scheme = "auto", insecure = false, timeoutMs = 60_000 } = options;
-  if (dataset !== undefined && !(typeof dataset === "string" && DATASET_ID.test(dataset))) {
+  const isId = typeof dataset === "string" && DATASET_ID.test(dataset);
+  if (dataset !== undefined && !isId) {
     throw new UsageError("dataset must be 64 hexadecimal digits, or a long id");
   }
-  if (scheme !== "auto" && scheme !== "compact")
+  if (scheme !== "auto" && scheme !== "compact") {
     throw new UsageError("scheme must be auto or compact");
+  }
   if (typeof insecure !== "boolean") throw new UsageError("insecure must be true or false");
-  if (!(typeof timeoutMs === "number" && timeoutMs > 0 && timeoutMs <= MAX_TIMEOUT_MS)) {
+  const isTimeout = typeof timeoutMs === "number" && timeoutMs > 0 && timeoutMs <= MAX_TIMEOUT_MS;
+  if (!isTimeout) {
     throw new UsageError(`timeoutMs must be above 0 and at most ${MAX_TIMEOUT_MS} milliseconds`);
   }
   const [id, summarySha256] = dataset?.toLowerCase().split("-") ?? [];
   return { dataset: id, summarySha256, scheme, insecure, timeoutMs };
 }
-
-export type Settings = ReturnType<typeof checkOptions>;
 
 export function checkServerCount(servers: readonly Server[]): void {
   if (!Array.isArray(servers) || servers.length < 2 || servers.length > 16) {
@@ -60,9 +74,7 @@ export function checkServerCount(servers: readonly Server[]): void {
   }
 }
 
-const DATASET_ID = /^[0-9a-f]{64}(-[0-9a-f]{64})?$/i;
-
-/** A misspelt `pin` or `dataset` would otherwise drop a protection in silence. */
+/** Refuses unknown keys. A misspelt `pin` or `dataset` would drop a protection in silence. */
 export function checkKeys(what: string, value: unknown, known: readonly string[]): void {
   // A promise, a Map or a URL's parameters have no keys, and would pass for no options at all.
   if (Object.prototype.toString.call(value) !== "[object Object]") {

@@ -9,5 +9,6 @@ export {
   VerificationError,
 } from "./errors.js";
 export type { FileInfo } from "./files/listing.js";
-export type { WindowSetting, Windows } from "./files/windows.js";
+export type { WindowSetting } from "./files/window-plan.js";
+export type { Windows } from "./files/windows.js";
 export type { ConnectOptions, Server, ServerOptions } from "./options.js";

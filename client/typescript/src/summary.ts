@@ -1,76 +1,118 @@
-// What a client needs to do without the tables, as docs/protocol.md has it under that name.
-
+// The summary lets a client check data and find names without the whole tables. It holds the tops
+// of two trees of proof pages, and the sizes of the files. docs/protocol.md has its format.
 import { DIGEST_BYTES, hex, viewOf } from "./bytes.js";
 import type { Manifest } from "./manifest.js";
 import type { Block, Shape } from "./schemes/blocks.js";
 
-export const ENTRY_BYTES = 50;
-const NAMES = 16;
-const PAGE_DIGESTS = 32;
-const TOP_DIGESTS = 64;
+export const NAME_ENTRY_BYTES = 50;
+/** The number by which a query names the array of name pages. */
+const NAME_PAGES_ARRAY = 16;
+const MAX_NAME_PAGES = 2 ** 24;
+const MAX_ENTRIES_PER_NAME_PAGE = 1024;
+const DIGESTS_PER_PROOF_PAGE = 32;
+const MAX_TOP_DIGESTS = 64;
+
+// Where the summary's fields lie, after the dataset id.
+const LARGEST_FILE_AT = 32;
+const NAME_PAGES_AT = 40;
+const ENTRIES_PER_PAGE_AT = 44;
+const CLASS_COUNTS_AT = 48;
+const CLASS_COUNT_BYTES = 4;
 
 export interface Tree {
-  /** From the array itself upwards. */
+  /** The array itself, and then each array of proof pages, which holds the digests of the last. */
   levels: Shape[];
+  /** The digests of the highest level. */
   top: Uint8Array;
 }
 
-export interface Summary {
-  stored: Uint8Array;
+export interface FileSizes {
   largestFile: number;
-  filesByPower: number[];
+  /** How many files there are in each size class. */
+  filesPerClass: number[];
+}
+
+export interface Summary extends FileSizes {
+  stored: Uint8Array;
   data: Tree;
   names: Tree;
 }
 
-/** A file of that size is in the class of 2 to this power. */
-export const sizePower = (size: number): number => (size > 1 ? (size - 1).toString(2).length : 0);
+/** Returns a file's size class: the least n for which it has at most 2^n bytes. */
+export function sizeClassOf(size: number): number {
+  if (size <= 1) return 0;
+  return (size - 1).toString(2).length;
+}
+
+/** Returns undefined if the bytes are not a valid summary of that dataset. */
+export function parseSummary(stored: Uint8Array, manifest: Manifest): Summary | undefined {
+  if (stored.length < CLASS_COUNTS_AT) return undefined;
+  if (hex(stored.subarray(0, DIGEST_BYTES)) !== manifest.id) return undefined;
+  const view = viewOf(stored);
+  const largestFile = Number(view.getBigUint64(LARGEST_FILE_AT, true));
+  const namePages = view.getUint32(NAME_PAGES_AT, true);
+  const entriesPerPage = view.getUint32(ENTRIES_PER_PAGE_AT, true);
+  if (largestFile < 1 || largestFile > manifest.dataBytes) return undefined;
+  if (namePages < 1 || namePages > MAX_NAME_PAGES) return undefined;
+  if (entriesPerPage < 1 || entriesPerPage > MAX_ENTRIES_PER_NAME_PAGE) return undefined;
+
+  const dataLevels = levelsOf(manifest);
+  const nameLevels = levelsOf({
+    array: NAME_PAGES_ARRAY,
+    messages: namePages,
+    messageBytes: entriesPerPage * NAME_ENTRY_BYTES,
+  });
+  const classes = sizeClassOf(largestFile) + 1;
+  const dataTopAt = CLASS_COUNTS_AT + classes * CLASS_COUNT_BYTES;
+  const namesTopAt = dataTopAt + topBytes(dataLevels);
+  if (stored.length !== namesTopAt + topBytes(nameLevels)) return undefined;
+
+  const filesPerClass = Array.from({ length: classes }, (_, sizeClass) =>
+    view.getUint32(CLASS_COUNTS_AT + sizeClass * CLASS_COUNT_BYTES, true),
+  );
+  const countsLargestFile = filesPerClass.at(-1)! > 0;
+  if (!countsLargestFile) return undefined;
+  return {
+    stored,
+    largestFile,
+    filesPerClass,
+    data: { levels: dataLevels, top: stored.subarray(dataTopAt, namesTopAt) },
+    names: { levels: nameLevels, top: stored.subarray(namesTopAt) },
+  };
+}
 
 function levelsOf(base: Shape): Shape[] {
   const levels = [base];
-  for (let last = base; last.messages > TOP_DIGESTS; levels.push(last)) {
-    const messages = Math.ceil(last.messages / PAGE_DIGESTS);
-    last = { array: (last.array ?? 0) + 1, messages, messageBytes: PAGE_DIGESTS * DIGEST_BYTES };
+  let highest = base;
+  while (highest.messages > MAX_TOP_DIGESTS) {
+    highest = {
+      array: (highest.array ?? 0) + 1,
+      messages: Math.ceil(highest.messages / DIGESTS_PER_PROOF_PAGE),
+      messageBytes: DIGESTS_PER_PROOF_PAGE * DIGEST_BYTES,
+    };
+    levels.push(highest);
   }
   return levels;
 }
 
-/** Undefined if it is not valid. */
-export function parseSummary(stored: Uint8Array, manifest: Manifest): Summary | undefined {
-  if (stored.length < 48 || hex(stored.subarray(0, 32)) !== manifest.id) return undefined;
-  const view = viewOf(stored);
-  const largestFile = Number(view.getBigUint64(32, true));
-  const [pages, slots] = [view.getUint32(40, true), view.getUint32(44, true)];
-  const within = (value: number, most: number) => value >= 1 && value <= most;
-  if (!(within(largestFile, manifest.dataBytes) && within(pages, 2 ** 24) && within(slots, 1024))) {
-    return undefined;
-  }
-  const classes = sizePower(largestFile) + 1;
-  let at = 48 + 4 * classes;
-  const tree = (base: Shape): Tree => {
-    const levels = levelsOf(base);
-    const first = at;
-    at += levels.at(-1)!.messages * DIGEST_BYTES;
-    return { levels, top: stored.subarray(first, at) };
-  };
-  const data = tree(manifest);
-  const names = tree({ array: NAMES, messages: pages, messageBytes: slots * ENTRY_BYTES });
-  if (at !== stored.length) return undefined;
-  const filesByPower = Array.from({ length: classes }, (_, n) => view.getUint32(48 + 4 * n, true));
-  return filesByPower.at(-1) ? { stored, largestFile, filesByPower, data, names } : undefined;
+function topBytes(levels: readonly Shape[]): number {
+  return levels.at(-1)!.messages * DIGEST_BYTES;
 }
 
-/** The pages of `level` that hold a block's digests. How many ignores where the block lies. */
-export function blockAbove({ start, count }: Block, level: Shape): Block {
-  const pages = Math.min(level.messages, Math.floor((count + PAGE_DIGESTS - 2) / PAGE_DIGESTS) + 1);
-  return {
-    start: Math.min(Math.floor(start / PAGE_DIGESTS), level.messages - pages),
-    count: pages,
-  };
+/**
+ * Returns the proof pages of `level` that hold a block's digests. Servers see their number, so it
+ * depends on the block's length alone.
+ */
+export function blockAbove(block: Block, level: Shape): Block {
+  const mostTouched =
+    Math.floor((block.count + DIGESTS_PER_PROOF_PAGE - 2) / DIGESTS_PER_PROOF_PAGE) + 1;
+  const count = Math.min(level.messages, mostTouched);
+  const firstTouched = Math.floor(block.start / DIGESTS_PER_PROOF_PAGE);
+  return { start: Math.min(firstTouched, level.messages - count), count };
 }
 
-/** A block's digests, out of pages that begin at page number `first`. */
-export function digestsIn(pages: Uint8Array, first: number, { start, count }: Block): Uint8Array {
-  const at = (start - first * PAGE_DIGESTS) * DIGEST_BYTES;
-  return pages.subarray(at, at + count * DIGEST_BYTES);
+/** Returns a block's digests, out of proof pages that begin with number `firstPage`. */
+export function digestsIn(proofPages: Uint8Array, firstPage: number, block: Block): Uint8Array {
+  const at = (block.start - firstPage * DIGESTS_PER_PROOF_PAGE) * DIGEST_BYTES;
+  return proofPages.subarray(at, at + block.count * DIGEST_BYTES);
 }

@@ -3,7 +3,8 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { type TestContext, test } from "node:test";
 import { fromBinary, toBinary } from "@bufbuild/protobuf";
-import { inIndex, parseIndex, resolve } from "../dist/files/listing.js";
+import { indexFinder, parseIndex } from "../dist/files/listing.js";
+import { resolve } from "../dist/files/spellings.js";
 import * as pb from "../dist/gen/pcbr/v1/pcbr_pb.js";
 import {
   type ConnectOptions,
@@ -189,7 +190,7 @@ test("an absent name has one size class, however it is spelt", async (t) => {
 test("a name as it is stored wins over one that prints the same", () => {
   const names = [Buffer.from("\\xff"), Buffer.of(0xfe), Buffer.of(0xff)];
   const entries = names.map((name) => Buffer.of(1, 0, 0, 0, 0, 0, 0, 0, name.length, 0, ...name));
-  const find = inIndex(parseIndex(Buffer.concat(entries), 3));
+  const find = indexFinder(parseIndex(Buffer.concat(entries), 3));
   assert.deepEqual(resolve("\\xff", find), { name: "\\xff", offset: 0, size: 1 });
   assert.deepEqual(resolve("\\xfe", find), { name: "\\xfe", offset: 1, size: 1 });
 });

@@ -5,8 +5,8 @@ import { create } from "@bufbuild/protobuf";
 import { DescribeResponseSchema } from "../dist/gen/pcbr/v1/pcbr_pb.js";
 import { type ConnectOptions, DatasetError, type Server, UsageError } from "../dist/index.js";
 import type { Manifest } from "../dist/manifest.js";
-import { chooseDataset, type Description, parseDescription } from "../dist/net/agreement.js";
-import { Frames, frame } from "../dist/net/grpc.js";
+import { chooseDataset, parseReport, type ServerReport } from "../dist/network/comparison.js";
+import { Frames, frame } from "../dist/network/grpc.js";
 import { toEndpoints } from "../dist/node/endpoints.js";
 import { checkOptions } from "../dist/options.js";
 import { checkBlock, coveringBlock, trim } from "../dist/schemes/blocks.js";
@@ -106,7 +106,9 @@ test("trimming copies as much wherever the range lies", (t) => {
 
 test("the dataset is the pinned one, or the newest in common", () => {
   const listing = (...lists: string[]) =>
-    lists.map((ids) => ({ server: ids, manifests: [...ids].map((id) => ({ id })) }) as Description);
+    lists.map(
+      (ids) => ({ server: ids, manifests: [...ids].map((id) => ({ id })) }) as ServerReport,
+    );
   assert.equal(chooseDataset(listing("xab", "bca")).id, "b");
   assert.equal(chooseDataset(listing("ab", "ba")).id, "a");
   assert.equal(chooseDataset(listing("ab", "ab"), "b").id, "b");
@@ -127,6 +129,6 @@ test("bad descriptions are refused", async () => {
     [{}, /invalid manifest/],
   ] as [object, RegExp][]) {
     const response = create(DescribeResponseSchema, { ...base, ...change });
-    await assert.rejects(parseDescription("a", response), { server: "a", message });
+    await assert.rejects(parseReport("a", response), { server: "a", message });
   }
 });

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
 import { test } from "node:test";
-import { candidates } from "../dist/files/listing.js";
+import { candidates } from "../dist/files/spellings.js";
 import { normalize, replaceUnprintable } from "../dist/files/unicode14.js";
 
 const digest = (text: string) => createHash("sha256").update(text).digest("hex").slice(0, 16);

@@ -2,15 +2,16 @@
 import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
 import { hex, sha256, unhex, utf8 } from "../dist/bytes.js";
 import { DatasetError, ServerError } from "../dist/errors.js";
-import { candidates, inIndex, parseIndex, resolve } from "../dist/files/listing.js";
-import { inPages, pageOf } from "../dist/files/names.js";
+import { indexFinder, parseIndex } from "../dist/files/listing.js";
+import { namePageFinder, namePageOf } from "../dist/files/name-pages.js";
+import { candidates, resolve } from "../dist/files/spellings.js";
 import * as pb from "../dist/gen/pcbr/v1/pcbr_pb.js";
 import { parseManifest } from "../dist/manifest.js";
-import { chooseDataset, parseDescription } from "../dist/net/agreement.js";
-import { Pieces } from "../dist/net/pieces.js";
+import { chooseDataset, parseReport } from "../dist/network/comparison.js";
+import { Pieces } from "../dist/network/pieces.js";
+import { SeparateBatch } from "../dist/retrieval/separate-batch.js";
 import { coveringBlock, trim } from "../dist/schemes/blocks.js";
 import { bucketCount, bucketOf } from "../dist/schemes/buckets.js";
-import { separately } from "../dist/schemes/compact.js";
 import { blockAbove, digestsIn, parseSummary } from "../dist/summary.js";
 
 // biome-ignore lint/suspicious/noExplicitAny: the file has no schema
@@ -40,19 +41,24 @@ export async function checks(vectors: Json): Promise<Map<string, () => unknown>>
   const { dataset, paged } = vectors;
   const manifest = await parseManifest("server", unhex(dataset.manifest));
   const describe = (text: string, server = "server") =>
-    parseDescription(server, fromBinary(pb.DescribeResponseSchema, unhex(text)));
+    parseReport(server, fromBinary(pb.DescribeResponseSchema, unhex(text)));
   const retrievals = vectors.retrievals.filter(({ scheme }: Json) => scheme === "compact");
   const begin = (given: Json) =>
-    separately(manifest, given.servers.length, [given], () => new Uint8Array(given.randomness[0]));
+    new SeparateBatch(
+      manifest,
+      given.servers.length,
+      [given],
+      () => new Uint8Array(given.randomness[0]),
+    );
   async function finish(given: Json, streams: string[][]) {
-    const lot = begin(given);
+    const batch = begin(given);
     const answers = streams.map((responses, server) => {
-      const pieces = new Pieces(`server ${server}`, [lot.asks[0]!.answerBytes]);
+      const pieces = new Pieces(`server ${server}`, [batch.querySets[0]!.answerBytes]);
       for (const text of responses)
         pieces.addResponse(fromBinary(pb.RetrieveResponseSchema, unhex(text)));
       return pieces.finish();
     });
-    const { blocks, passed } = await lot.open(answers, [
+    const { blocks, passed } = await batch.decode(answers, [
       digestsIn(unhex(dataset.digests), 0, given),
     ]);
     return passed && hex(trim(manifest, given, blocks[0]!, given.start * 5, blocks[0]!.length));
@@ -68,7 +74,7 @@ export async function checks(vectors: Json): Promise<Map<string, () => unknown>>
     same([block, hex(trim(manifest, block, decoded, offset, length))], [{ start, count }, result]);
   });
   each("retrieval", retrievals, async (given) => {
-    const requests = begin(given).asks[0]!.queries.map((query) => {
+    const requests = begin(given).querySets[0]!.queries.map((query) => {
       const fields = { datasetId: unhex(manifest.id), queries: [query] };
       return hex(toBinary(pb.RetrieveRequestSchema, create(pb.RetrieveRequestSchema, fields)));
     });
@@ -134,7 +140,7 @@ export async function checks(vectors: Json): Promise<Map<string, () => unknown>>
       given.candidates,
     );
     same(
-      keys.map((key) => pageOf(key, paged.id, messages)),
+      keys.map((key) => namePageOf(key, paged.id, messages)),
       given.pages,
     );
     const table = unhex(paged.arrays[16]);
@@ -142,7 +148,7 @@ export async function checks(vectors: Json): Promise<Map<string, () => unknown>>
       table.subarray(n * messageBytes, (n + 1) * messageBytes),
     );
     const files = parseIndex(unhex(paged.index), pagedManifest.dataBytes);
-    for (const find of [inPages(typed, keys, pages), inIndex(files)]) {
+    for (const find of [namePageFinder(typed, keys, pages), indexFinder(files)]) {
       const found = resolve(given.name, find) ?? "absent";
       if (typeof found === "string") same(found, given.result);
       else same([found.offset, found.size], [given.entry.offset, given.entry.size]);

@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import type { Fetch } from "../dist/files/window-cache.js";
+import { WindowPlanner } from "../dist/files/window-plan.js";
 import { Windows } from "../dist/files/windows.js";
 
 const MIB = 2 ** 20;
@@ -13,7 +14,12 @@ async function groups(windowBytes: number, size: number, length?: number): Promi
     counts.push(starts.length);
     return starts.map((start) => new Uint8Array(Math.max(0, Math.min(windowBytes, size - start))));
   };
-  const windows = new Windows(fetch, undefined as never, [windowBytes], false, 128 * MIB);
+  const planner = new WindowPlanner(
+    windowBytes,
+    { dataBytes: 256 * MIB, messageBytes: 4096 },
+    128 * MIB,
+  );
+  const windows = new Windows(fetch, undefined as never, planner);
   let received = 0;
   for await (const part of windows.stream({ name: "file", offset: 0, size }, 0, length)) {
     received += part.length;

@@ -1,7 +1,7 @@
-// The whole index, and the spellings under which a name is found.
-import { compare, hex, unhex, utf8, viewOf } from "../bytes.js";
+// The index, which lists every file: parsing it, and finding names in it.
+import { compare, viewOf } from "../bytes.js";
 import { DatasetError } from "../errors.js";
-import { normalize, replaceUnprintable } from "./unicode14.js";
+import { decodeUtf8, type Finder, Kind, type Match, nameOf, otherSpellings } from "./spellings.js";
 
 /** A file's bytes are `size` bytes of the data from `offset`. */
 export interface FileInfo {
@@ -10,110 +10,80 @@ export interface FileInfo {
   readonly size: number;
 }
 
-export const Kind = { file: 1, folder: 2, composed: 3, printed: 4 } as const;
-export type Match = FileInfo | "folder" | "several" | undefined;
-export type Finder = (name: string, kind: number) => Match;
+// An entry is the file's size in 8 bytes, the name's length in 2, and then the name.
+const NAME_LENGTH_AT = 8;
+const ENTRY_HEADER_BYTES = 10;
+const MAX_NAME_BYTES = 4096;
+const EMPTY_OR_DOTS_COMPONENT = /(^|\/)\.{0,2}(\/|$)/;
 
-/** Files whose names are not UTF-8, and so only a spelling. */
+/** The files whose stored names are not UTF-8, so that their `name` is only the printed spelling. */
 const undecodable = new WeakSet<FileInfo>();
-const strict = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
-const escaped = (bytes: Uint8Array) => hex(bytes).replace(/../g, "\\x$&");
-
-function decoded(bytes: Uint8Array): string | undefined {
-  try {
-    return strict.decode(bytes);
-  } catch {
-    return undefined;
-  }
-}
-
-/** As `pcbr ls` shows it. */
-export const printed = (name: string): string =>
-  replaceUnprintable(name, (character) => escaped(utf8(character)));
-
-/** A string cannot hold bytes that are not UTF-8, so such a name is known by its printed form. */
-function nameOf(bytes: Uint8Array): string {
-  let name = decoded(bytes);
-  if (name !== undefined) return name;
-  name = "";
-  for (let at = 0; at < bytes.length; ) {
-    const length = [1, 2, 3, 4].find((n) => decoded(bytes.subarray(at, at + n)) !== undefined);
-    const part = bytes.subarray(at, at + (length ?? 1));
-    name += length ? printed(decoded(part)!) : escaped(part);
-    at += part.length;
-  }
-  return name;
-}
 
 export function parseIndex(stored: Uint8Array, dataBytes: number): FileInfo[] {
-  const invalid = (problem: string) => new DatasetError(`the dataset's index ${problem}`);
   const files: FileInfo[] = [];
   const view = viewOf(stored);
-  let [offset, previous]: [number, Uint8Array] = [0, new Uint8Array()];
-  for (let at = 0; at < stored.length; ) {
-    const end = at + 10 + (at + 10 <= stored.length ? view.getUint16(at + 8, true) : 0);
-    if (end > stored.length) throw invalid("ends in the middle of an entry");
-    const [size, bytes] = [Number(view.getBigUint64(at, true)), stored.subarray(at + 10, end)];
-    const name = nameOf(bytes);
-    if (bytes.length > 4096 || bytes.includes(0) || /(^|\/)\.{0,2}(\/|$)/.test(name)) {
-      throw invalid("holds a name that is not a plain relative path");
-    }
-    if (compare(previous, bytes) >= 0) throw invalid("is not in ascending order");
-    files.push(Object.freeze({ name, offset, size }));
-    if (name.includes("\\") && decoded(bytes) === undefined) undecodable.add(files.at(-1)!);
-    [offset, previous, at] = [offset + size, bytes, end];
+  let previousName: Uint8Array = new Uint8Array();
+  let offset = 0;
+  let at = 0;
+  while (at < stored.length) {
+    const nameAt = at + ENTRY_HEADER_BYTES;
+    if (nameAt > stored.length) throw invalid("ends in the middle of an entry");
+    const entryEnd = nameAt + view.getUint16(at + NAME_LENGTH_AT, true);
+    if (entryEnd > stored.length) throw invalid("ends in the middle of an entry");
+
+    const size = Number(view.getBigUint64(at, true));
+    const storedName = stored.subarray(nameAt, entryEnd);
+    const name = checkedName(storedName);
+    if (compare(previousName, storedName) >= 0) throw invalid("is not in ascending order");
+
+    const file = Object.freeze({ name, offset, size });
+    files.push(file);
+    const mayBeEscaped = name.includes("\\");
+    if (mayBeEscaped && decodeUtf8(storedName) === undefined) undecodable.add(file);
+    previousName = storedName;
+    offset += size;
+    at = entryEnd;
   }
   if (offset !== dataBytes) throw invalid("does not add up to the data");
   return files;
 }
 
-export function inIndex(files: readonly FileInfo[]): Finder {
-  const exact = files.filter((file) => !undecodable.has(file));
-  const table = new Map<string, Match>(exact.map((file) => [`${Kind.file}${file.name}`, file]));
+function checkedName(stored: Uint8Array): string {
+  const name = nameOf(stored);
+  if (stored.length > MAX_NAME_BYTES || stored.includes(0) || EMPTY_OR_DOTS_COMPONENT.test(name)) {
+    throw invalid("holds a name that is not a plain relative path");
+  }
+  return name;
+}
+
+function invalid(problem: string): DatasetError {
+  return new DatasetError(`the dataset's index ${problem}`);
+}
+
+/** Builds a finder for the files, their folders, and the other spellings of their names. */
+export function indexFinder(files: readonly FileInfo[]): Finder {
+  const entries = new Map<string, Match>();
+  const keyOf = (name: string, kind: number) => `${kind}${name}`;
   for (const file of files) {
-    const { name } = file;
-    for (let end = name.length; end > 0; ) {
-      end = Math.max(0, name.lastIndexOf("/", end - 1));
-      table.set(`${Kind.folder}${name.slice(0, end)}`, "folder");
-    }
-    for (const [kind, spelt] of spellings(name)) {
-      const taken = table.has(`${kind}${spelt}`) || table.has(`${Kind.file}${spelt}`);
-      const differs = spelt !== name || (kind === Kind.printed && undecodable.has(file));
-      if (differs) table.set(`${kind}${spelt}`, taken ? "several" : file);
+    if (!undecodable.has(file)) entries.set(keyOf(file.name, Kind.file), file);
+  }
+  for (const file of files) {
+    for (const folder of foldersAbove(file.name)) entries.set(keyOf(folder, Kind.folder), "folder");
+    for (const { kind, text } of otherSpellings(file.name)) {
+      const isOnlyName = kind === Kind.printed && undecodable.has(file);
+      if (text === file.name && !isOnlyName) continue;
+      const isTaken = entries.has(keyOf(text, kind)) || entries.has(keyOf(text, Kind.file));
+      entries.set(keyOf(text, kind), isTaken ? "several" : file);
     }
   }
-  return (name, kind) => table.get(`${kind}${name}`);
+  return (name, kind) => entries.get(keyOf(name, kind));
 }
 
-const spellings = (name: string): [number, string][] => [
-  [Kind.composed, normalize("NFC", name)],
-  [Kind.printed, printed(name)],
-];
-
-export const relative = (typed: string): string => typed.replace(/^(\.\/)?\/?/, "");
-
-/** Undoes `printed`, but for bytes that are not UTF-8. */
-function unescaped(name: string): string {
-  return name.replace(/(\\x[0-9a-f]{2})+/g, (run) => {
-    const text = nameOf(unhex(run.replaceAll("\\x", "")));
-    return printed(text) === run ? text : run;
-  });
-}
-
-/** The same for all spellings that would find one file. */
-export const canonical = (typed: string): string =>
-  printed(normalize("NFC", unescaped(relative(typed))));
-
-/** The names to look up: always three, equal or not. */
-export function candidates(typed: string): string[] {
-  const name = typed.replace(/\/$/, "");
-  return [name, ...spellings(name).map(([, spelt]) => spelt)];
-}
-
-export function resolve(typed: string, find: Finder): Match {
-  const name = candidates(typed)[0]!;
-  const matches = [find(name, Kind.file), find(name, Kind.folder)];
-  for (const [kind, spelt] of spellings(name))
-    matches.push(find(spelt, kind), find(spelt, Kind.file));
-  return typed.endsWith("/") ? matches[1] : matches.find((match) => match);
+/** Returns "", "a" and "a/b" for "a/b/c". */
+function foldersAbove(name: string): string[] {
+  const folders = [""];
+  for (let slash = name.indexOf("/"); slash >= 0; slash = name.indexOf("/", slash + 1)) {
+    folders.push(name.slice(0, slash));
+  }
+  return folders;
 }

@@ -1,77 +1,51 @@
-// Finding a file by its name, and hiding which it is, if any.
-import { equal, mix, scaled, sha256, unhex, utf8, viewOf } from "../bytes.js";
+import { sha256, utf8, viewOf } from "../bytes.js";
 import { NoSuchFileError, printable, UsageError } from "../errors.js";
-import { ENTRY_BYTES, sizePower } from "../summary.js";
-import type { Version } from "../version.js";
-import * as listing from "./listing.js";
-import { normalize } from "./unicode14.js";
+import type { Retriever } from "../retrieval/retriever.js";
+import { type FileSizes, sizeClassOf } from "../summary.js";
+import { type FileInfo, indexFinder, parseIndex } from "./listing.js";
+import { namePageFinder, namePageOf } from "./name-pages.js";
+import { candidates, canonical, type Finder, type Match, relative, resolve } from "./spellings.js";
 
-export function pageOf(key: Uint8Array, datasetId: string, pages: number): number {
-  let z = viewOf(unhex(datasetId)).getBigUint64(0, true);
-  for (let at = 0; at < key.length; at += 8) z = mix(z ^ viewOf(key).getBigUint64(at, true));
-  return scaled(z, pages);
+/** Fetches from a file, or from the stand-in for an absent one, given its size class. */
+export type Reading<Result> = (file: FileInfo, sizeClass: number) => Promise<Result>;
+
+interface Index {
+  files: FileInfo[];
+  find: Finder;
+  sizes: FileSizes;
 }
 
-/** What finds an entry of one of those names, given the SHA-256 and the page of each. */
-export function inPages(names: string[], keys: Uint8Array[], pages: Uint8Array[]): listing.Finder {
-  return (name, kind) => {
-    const [key, page] = [keys[names.indexOf(name)]!, pages[names.indexOf(name)]!];
-    let match: listing.Match;
-    for (let at = 0; at < page.length; at += ENTRY_BYTES) {
-      if (!equal(page.subarray(at, at + 32), key) || page[at + 48] !== kind) continue;
-      const number = (offset: number) => Number(viewOf(page).getBigUint64(at + offset, true));
-      const form = page[at + 49];
-      const own = form === 1 && kind === listing.Kind.composed ? normalize("NFD", name) : name;
-      match = { name: own, offset: number(32), size: number(40) };
-      if (kind === listing.Kind.folder) match = "folder";
-      if (form === 2) match = "several";
-    }
-    return match;
-  };
-}
-
-interface Sizes {
-  largestFile: number;
-  /** How many files there are in each size class. */
-  filesByPower: number[];
-}
-
-function sizesOf(files: readonly listing.FileInfo[]): Sizes {
-  const largestFile = files.reduce((most, { size }) => Math.max(most, size), 0);
-  const filesByPower = new Array(sizePower(largestFile) + 1).fill(0);
-  for (const { size } of files) filesByPower[sizePower(size)]++;
-  return { largestFile, filesByPower };
-}
-
-/** What fetches from a file. `power` is the file's size class. */
-export type Reading<Result> = (file: listing.FileInfo, power: number) => Promise<Result>;
-
+/** Finds files by name, and hides from the servers which file it is, and whether there is one. */
 export class Names {
-  readonly #version: Version;
+  readonly #retriever: Retriever;
+  /** Keys the draw of stand-ins' size classes, so that no server can predict one. */
   readonly #secret = String(crypto.getRandomValues(new Uint32Array(8)));
-  #index: { files: listing.FileInfo[]; find: listing.Finder; sizes: Sizes } | undefined;
+  #index: Index | undefined;
 
-  constructor(version: Version) {
-    this.#version = version;
+  constructor(retriever: Retriever) {
+    this.#retriever = retriever;
   }
 
-  async index() {
-    const stored = await this.#version.table("index");
+  /** Returns the index, which is downloaded and parsed at the first call. */
+  async index(): Promise<Index> {
+    const stored = await this.#retriever.wholeTable("index");
     if (!this.#index) {
-      const files = listing.parseIndex(stored, this.#version.manifest.dataBytes);
-      this.#index = { files, find: listing.inIndex(files), sizes: sizesOf(files) };
+      const files = parseIndex(stored, this.#retriever.manifest.dataBytes);
+      this.#index = { files, find: indexFinder(files), sizes: sizesOf(files) };
     }
     return this.#index;
   }
 
-  async sizes(): Promise<Sizes> {
-    return this.#version.summary ?? (await this.index()).sizes;
+  async sizes(): Promise<FileSizes> {
+    if (this.#retriever.summary) return this.#retriever.summary;
+    const index = await this.index();
+    return index.sizes;
   }
 
-  /** The file of that name, for a caller that fetches nothing of it. To fetch, use `read`. */
-  async stat(name: string): Promise<listing.FileInfo | undefined> {
-    const match = await this.#match(name);
-    return typeof match === "object" ? match : undefined;
+  /** Returns the file of that name, for a caller that fetches nothing of it. To fetch, use `read`. */
+  async stat(name: string): Promise<FileInfo | undefined> {
+    const match = await this.#lookUp(name);
+    return isFile(match) ? match : undefined;
   }
 
   /**
@@ -82,44 +56,64 @@ export class Names {
    * server that lies causes the same error, whether or not the name exists.
    */
   async read<Result>(name: string, reading: Reading<Result>): Promise<Result> {
-    const { filesByPower } = await this.sizes();
-    const match = await this.#match(name);
+    const { filesPerClass } = await this.sizes();
+    const match = await this.#lookUp(name);
     // These are made for every name, so that the delay before the query shows nothing.
     const standIn = { name, offset: 0, size: 0 };
-    const drawnPower = await this.#drawnPower(name, filesByPower);
-    if (typeof match === "object") return reading(match, sizePower(match.size));
-    await reading(standIn, drawnPower);
-    const shown = `"${printable(listing.relative(name))}"`;
+    const standInClass = await this.#drawSizeClass(name, filesPerClass);
+    if (isFile(match)) return reading(match, sizeClassOf(match.size));
+
+    await reading(standIn, standInClass);
+    const shown = `"${printable(relative(name))}"`;
     if (match === "several") throw new NoSuchFileError(`several files look like ${shown}`);
     throw new NoSuchFileError(`there is no file ${shown}`);
   }
 
-  async #match(given: string): Promise<listing.Match> {
-    if (typeof given !== "string") throw new UsageError("a name must be a string");
-    const typed = listing.relative(given);
-    const find = (await this.#inPages(typed)) ?? (await this.index()).find;
-    return listing.resolve(typed, find);
+  async #lookUp(name: string): Promise<Match> {
+    if (typeof name !== "string") throw new UsageError("a name must be a string");
+    const typed = relative(name);
+    const findInPages = await this.#fetchNamePages(typed);
+    if (findInPages) return resolve(typed, findInPages);
+    const index = await this.index();
+    return resolve(typed, index.find);
   }
 
-  /** Retrieves the pages that could hold the name, unless the index is the better way. */
-  async #inPages(typed: string): Promise<listing.Finder | undefined> {
-    const { summary, manifest } = this.#version;
+  /** Retrieves the name pages that could hold the name, unless the index should be used instead. */
+  async #fetchNamePages(typed: string): Promise<Finder | undefined> {
+    const { summary, manifest } = this.#retriever;
     if (!summary) return undefined;
-    const names = listing.candidates(typed);
+    const names = candidates(typed);
     const keys = await Promise.all(names.map((name) => sha256(utf8(name))));
-    const count = summary.names.levels[0]!.messages;
-    const numbers = keys.map((key) => pageOf(key, manifest.id, count));
-    const pages = await this.#version.pagesOfNames(numbers);
-    return pages && inPages(names, keys, pages);
+    const pageCount = summary.names.levels[0]!.messages;
+    const pageNumbers = keys.map((key) => namePageOf(key, manifest.id, pageCount));
+    const pages = await this.#retriever.fetchNamePages(pageNumbers);
+    if (!pages) return undefined;
+    return namePageFinder(names, keys, pages);
   }
 
-  /** The class of a file drawn at random, which is the same each time for one name. */
-  async #drawnPower(name: string, filesByPower: readonly number[]): Promise<number> {
-    const lot = viewOf(await sha256(utf8(this.#secret + listing.canonical(name)))).getBigUint64(0);
-    let rest = Number(lot % BigInt(filesByPower.reduce((sum, files) => sum + files)));
-    return filesByPower.findIndex((files) => {
-      rest -= files;
-      return rest < 0;
+  /**
+   * Returns the size class of a file drawn at random. One name always draws the same class, since
+   * a file that exists would not change its class between reads either.
+   */
+  async #drawSizeClass(name: string, filesPerClass: readonly number[]): Promise<number> {
+    const digest = await sha256(utf8(this.#secret + canonical(name)));
+    const fileCount = filesPerClass.reduce((sum, files) => sum + files);
+    const drawnFile = Number(viewOf(digest).getBigUint64(0) % BigInt(fileCount));
+    let filesSoFar = 0;
+    return filesPerClass.findIndex((files) => {
+      filesSoFar += files;
+      return drawnFile < filesSoFar;
     });
   }
+}
+
+function isFile(match: Match): match is FileInfo {
+  return typeof match === "object";
+}
+
+function sizesOf(files: readonly FileInfo[]): FileSizes {
+  const largestFile = files.reduce((largest, file) => Math.max(largest, file.size), 0);
+  const filesPerClass = new Array(sizeClassOf(largestFile) + 1).fill(0);
+  for (const file of files) filesPerClass[sizeClassOf(file.size)] += 1;
+  return { largestFile, filesPerClass };
 }

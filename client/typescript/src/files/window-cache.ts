@@ -1,7 +1,6 @@
-// The latest used windows, fetched or on their way. Whoever wants the same one shares its retrieval.
 import type { FileInfo } from "./listing.js";
 
-/** Retrieves `size` bytes of a file from each start, in one batch. */
+/** Retrieves `size` bytes of a file from each start, together. */
 export type Fetch = (file: FileInfo, starts: number[], size: number) => Promise<Uint8Array[]>;
 
 /** Where a window lies in its file. It may reach past the file's end. */
@@ -10,69 +9,82 @@ export interface Span {
   size: number;
 }
 
-interface Window extends Span {
-  /** Stands for the file. */
-  key: string;
+interface CachedWindow extends Span {
+  fileKey: string;
   data: Promise<Uint8Array>;
 }
 
-const CACHE_BYTES = 64 * 2 ** 20;
-const CACHE_WINDOWS = 1024;
+const MAX_BYTES = 64 * 2 ** 20;
+const MAX_WINDOWS = 1024;
+// The window being read and the one ahead of it stay, however long they are.
+const MIN_WINDOWS = 2;
 
-export const endOf = (span: Span): number => span.start + span.size;
+export function endOf(span: Span): number {
+  return span.start + span.size;
+}
 
+/** The latest used windows, in memory or on their way. Readers of one window share its retrieval. */
 export class WindowCache {
   readonly #fetch: Fetch;
   /** The latest used come last. */
-  #held: Window[] = [];
+  #windows: CachedWindow[] = [];
 
   constructor(fetch: Fetch) {
     this.#fetch = fetch;
   }
 
-  /** The longest window that holds that byte of the file. */
-  holding(key: string, position: number): Span | undefined {
-    return this.#held
-      .filter((each) => each.key === key && each.start <= position && position < endOf(each))
-      .sort((one, other) => other.size - one.size)[0];
+  /** Returns the longest window that holds that byte of the file. */
+  holding(fileKey: string, position: number): Span | undefined {
+    const ofFile = this.#windows.filter((window) => window.fileKey === fileKey);
+    const holders = ofFile.filter((window) => window.start <= position && position < endOf(window));
+    holders.sort((one, other) => other.size - one.size);
+    return holders[0];
   }
 
-  /** The bytes of each span. Those that are not held go out at once, in a batch for each size. */
-  claim(key: string, file: FileInfo, spans: readonly Span[]): Promise<Uint8Array>[] {
-    const missing = spans.filter((span) => !this.#find(key, span));
+  /** Returns the bytes of each span. Those that are missing go out at once, grouped by size. */
+  claim(fileKey: string, file: FileInfo, spans: readonly Span[]): Promise<Uint8Array>[] {
+    const missing = spans.filter((span) => !this.#find(fileKey, span));
     for (const size of new Set(missing.map((span) => span.size))) {
       const starts = missing.filter((span) => span.size === size).map((span) => span.start);
-      const batch = this.#fetch(file, starts, size);
-      for (const [n, start] of starts.entries()) {
-        const window = { key, start, size, data: batch.then((parts) => parts[n]!) };
-        window.data.catch(() => this.#drop(window));
-        this.#held.push(window);
-      }
+      this.#startFetching(fileKey, file, starts, size);
     }
-    const claimed = spans.map((span) => this.#find(key, span)!);
-    for (const window of claimed) {
-      this.#drop(window);
-      this.#held.push(window);
-    }
+    const claimed = spans.map((span) => this.#find(fileKey, span)!);
+    this.#markUsed(claimed);
     this.#evict();
     return claimed.map((window) => window.data);
   }
 
-  #find(key: string, { start, size }: Span): Window | undefined {
-    return this.#held.find(
-      (each) => each.key === key && each.start === start && each.size === size,
+  #startFetching(fileKey: string, file: FileInfo, starts: number[], size: number): void {
+    const fetching = this.#fetch(file, starts, size);
+    for (const [n, start] of starts.entries()) {
+      const window = { fileKey, start, size, data: fetching.then((parts) => parts[n]!) };
+      window.data.catch(() => this.#drop(window));
+      this.#windows.push(window);
+    }
+  }
+
+  #find(fileKey: string, { start, size }: Span): CachedWindow | undefined {
+    return this.#windows.find(
+      (window) => window.start === start && window.size === size && window.fileKey === fileKey,
     );
   }
 
-  #drop(window: Window): void {
-    this.#held = this.#held.filter((each) => each !== window);
+  #markUsed(windows: readonly CachedWindow[]): void {
+    const used = new Set(windows);
+    const others = this.#windows.filter((window) => !used.has(window));
+    this.#windows = [...others, ...used];
   }
 
-  /** Two windows stay however long they are: the one being read, and the one ahead. */
+  #drop(dropped: CachedWindow): void {
+    this.#windows = this.#windows.filter((window) => window !== dropped);
+  }
+
   #evict(): void {
-    let bytes = this.#held.reduce((sum, each) => sum + each.size, 0);
-    while (this.#held.length > (bytes > CACHE_BYTES ? 2 : CACHE_WINDOWS)) {
-      bytes -= this.#held.shift()!.size;
+    let bytes = this.#windows.reduce((sum, window) => sum + window.size, 0);
+    while (this.#windows.length > MIN_WINDOWS) {
+      if (bytes <= MAX_BYTES && this.#windows.length <= MAX_WINDOWS) return;
+      const oldest = this.#windows.shift()!;
+      bytes -= oldest.size;
     }
   }
 }

@@ -1,35 +1,41 @@
 // The transport for Node: gRPC on one HTTP/2 connection. A gRPC library's channel would not do, as
 // it moves calls to a new connection unasked, and shows nothing of a response until it is whole.
 import { setMaxListeners } from "node:events";
-import { type ClientHttp2Session, connect, constants, type IncomingHttpHeaders } from "node:http2";
+import {
+  type ClientHttp2Session,
+  type ClientHttp2Stream,
+  connect,
+  constants,
+  type IncomingHttpHeaders,
+} from "node:http2";
 import { connect as connectTcp, type Socket } from "node:net";
 import { connect as connectTls } from "node:tls";
 import { LostError, ServerError } from "../errors.js";
-import { explainHttp, explainStatus, Frames, frame } from "../net/grpc.js";
-import { Watchdog } from "../net/watchdog.js";
+import { explainHttp, explainStatus, Frames, frame } from "../network/grpc.js";
+import type { Connection, Connector } from "../network/transport.js";
+import { Watchdog } from "../network/watchdog.js";
 import type { Endpoint } from "./endpoints.js";
 
 // The default of 64 KiB would allow only that much in each round trip.
-const WINDOW_BYTES = 4 * 2 ** 20;
+const FLOW_CONTROL_BYTES = 4 * 2 ** 20;
 // Node gives up on each address of a host but the last after this. Its 250 ms fail distant servers.
 const ADDRESS_TIMEOUT_MS = 1000;
 // Node counts requests that wait to be sent, and would refuse responses above 10 MB of them.
 const SESSION_MEGABYTES = 2 ** 20;
 
-/** For each server, what opens a new connection to it. */
-export function connectors(endpoints: readonly Endpoint[], timeoutMs: number) {
+export function connectors(endpoints: readonly Endpoint[], timeoutMs: number): Connector[] {
   const watchdog = new Watchdog(timeoutMs);
-  return endpoints.map((endpoint) => () => new Connection(endpoint, watchdog));
+  return endpoints.map((endpoint) => () => new NodeConnection(endpoint, watchdog));
 }
 
-/** It never reconnects, resends, pings or uses a proxy. While idle, it lets the process exit. */
-export class Connection {
+/** A connection that never resends, pings or uses a proxy. While idle, it lets the process exit. */
+class NodeConnection implements Connection {
   readonly address: string;
   readonly #watchdog: Watchdog;
   readonly #socket: Socket;
   readonly #session: ClientHttp2Session;
   readonly #headers: Record<string, string>;
-  #calls = 0;
+  #openCalls = 0;
   #retired = false;
   #hasWorked = false;
 
@@ -42,7 +48,7 @@ export class Connection {
       : connectTcp(target);
     this.#headers = {
       ":method": "POST",
-      // It may not hold an IPv6 zone.
+      // An authority may not hold an IPv6 zone.
       ":authority": address.replace(/%.*]/, "]"),
       "content-type": "application/grpc",
       te: "trailers",
@@ -50,13 +56,13 @@ export class Connection {
     // The URL gives only the scheme.
     this.#session = connect(tls ? "https://localhost" : "http://localhost", {
       createConnection: () => this.#socket,
-      settings: { initialWindowSize: WINDOW_BYTES, enablePush: false },
+      settings: { initialWindowSize: FLOW_CONTROL_BYTES, enablePush: false },
       maxSessionMemory: SESSION_MEGABYTES,
     });
     this.#session.on("connect", (session) => {
       if (session.destroyed) return;
-      session.setLocalWindowSize(WINDOW_BYTES);
-      // A call's timer keeps the process alive.
+      session.setLocalWindowSize(FLOW_CONTROL_BYTES);
+      // The connection need not keep the process alive, since a call's timer does.
       session.unref();
     });
     // Each call gets the error too.
@@ -73,7 +79,7 @@ export class Connection {
   retire(): void {
     this.#retired = true;
     // A polite close would wait for unsent bytes, and so for ever on a dead connection.
-    if (!this.#calls) this.#socket.destroy();
+    if (this.#openCalls === 0) this.#socket.destroy();
   }
 
   /** Sends one request, and resolves when the server has ended its responses with OK. */
@@ -85,62 +91,83 @@ export class Connection {
   ): Promise<void> {
     signal.throwIfAborted();
     setMaxListeners(0, signal);
-    if (!this.open) throw this.#lost();
-    const { address } = this;
+    if (!this.open) throw this.#explainLoss();
     const stream = this.#session.request({ ...this.#headers, ":path": path });
-    const frames = new Frames(address);
     const watch = this.#watchdog.watch(request.length, () => {
-      stream.emit("error", new ServerError(address, "DEADLINE_EXCEEDED: made no progress in time"));
+      const problem = "DEADLINE_EXCEEDED: made no progress in time";
+      stream.emit("error", new ServerError(this.address, problem));
     });
-    let ok = false;
-    this.#calls++;
+    const frames = new Frames(this.address);
+    const receiveChunk = (chunk: Uint8Array) => {
+      watch.received(chunk.length);
+      for (const response of frames.add(chunk)) receive(response);
+    };
+    let endedWithOk = false;
+    this.#openCalls += 1;
     try {
-      await new Promise<void>((resolve, reject) => {
-        const readStatus = (headers: IncomingHttpHeaders) => {
-          const { "grpc-status": code, "grpc-message": message = "" } = headers;
-          ok = code === "0";
-          if (code && !ok) reject(explainStatus(address, `${code}`, `${message}`));
-        };
-        signal.addEventListener("abort", () => reject(signal.reason));
-        stream.on("response", (headers) => {
-          const { ":status": status, "content-type": type } = headers;
-          if (status === 200 && type?.startsWith("application/grpc")) readStatus(headers);
-          else reject(explainHttp(address, status));
-        });
-        stream.on("data", (chunk: Buffer) => {
-          watch.received(chunk.length);
-          try {
-            for (const response of frames.add(chunk)) receive(response);
-          } catch (error) {
-            stream.removeAllListeners("data");
-            reject(error);
-          }
-        });
-        stream.on("trailers", readStatus);
-        stream.on("end", () => ok && resolve());
-        stream.on("error", (error) =>
-          reject(error instanceof ServerError ? error : this.#lost(error)),
-        );
-        stream.on("close", () => reject(this.#lost()));
-        stream.end(frame(request));
-      });
+      await this.#exchange(stream, request, signal, receiveChunk);
+      endedWithOk = true;
       frames.finish();
       this.#hasWorked = true;
     } finally {
-      watch.end(ok);
-      stream.removeAllListeners("data").resume().close(constants.NGHTTP2_CANCEL);
-      this.#calls--;
+      watch.end(endedWithOk);
+      stream.removeAllListeners("data");
+      stream.resume();
+      stream.close(constants.NGHTTP2_CANCEL);
+      this.#openCalls -= 1;
       if (this.#retired) this.retire();
     }
   }
 
-  #lost(error?: Error): ServerError {
-    const { message, code } = (error?.cause ?? error ?? {}) as NodeJS.ErrnoException;
-    const Kind = this.#hasWorked ? LostError : ServerError;
-    const advice = this.#hasWorked
-      ? ""
-      : "; check that it is its --listen port, and if it needs TLS";
-    const cause = message || code || "the connection closed";
-    return new Kind(this.address, `UNAVAILABLE: ${cause}${advice}`);
+  /** Writes the request, passes on the body's chunks, and turns the stream's events into a result. */
+  #exchange(
+    stream: ClientHttp2Stream,
+    request: Uint8Array,
+    signal: AbortSignal,
+    receiveChunk: (chunk: Uint8Array) => void,
+  ): Promise<void> {
+    return new Promise((resolve, reject) => {
+      let statusIsOk = false;
+      const readStatus = (headers: IncomingHttpHeaders) => {
+        const code = headers["grpc-status"];
+        const message = headers["grpc-message"] ?? "";
+        statusIsOk = code === "0";
+        if (code && !statusIsOk) reject(explainStatus(this.address, `${code}`, `${message}`));
+      };
+      signal.addEventListener("abort", () => reject(signal.reason));
+      stream.on("response", (headers) => {
+        const status = headers[":status"];
+        const isGrpc = status === 200 && headers["content-type"]?.startsWith("application/grpc");
+        if (isGrpc) readStatus(headers);
+        else reject(explainHttp(this.address, status));
+      });
+      stream.on("data", (chunk: Buffer) => {
+        try {
+          receiveChunk(chunk);
+        } catch (error) {
+          stream.removeAllListeners("data");
+          reject(error);
+        }
+      });
+      stream.on("trailers", readStatus);
+      stream.on("end", () => {
+        if (statusIsOk) resolve();
+      });
+      stream.on("error", (error) => {
+        if (error instanceof ServerError) reject(error);
+        else reject(this.#explainLoss(error));
+      });
+      stream.on("close", () => reject(this.#explainLoss()));
+      stream.end(frame(request));
+    });
+  }
+
+  /** Returns the error for a connection that ended. Only one that had worked is worth replacing. */
+  #explainLoss(error?: Error): ServerError {
+    const cause = (error?.cause ?? error) as NodeJS.ErrnoException | undefined;
+    const problem = `UNAVAILABLE: ${cause?.message || cause?.code || "the connection closed"}`;
+    if (this.#hasWorked) return new LostError(this.address, problem);
+    const advice = "check that it is its --listen port, and if it needs TLS";
+    return new ServerError(this.address, `${problem}; ${advice}`);
   }
 }

@@ -4,6 +4,7 @@ import { UsageError } from "../errors.js";
 import { checkKeys, checkServerCount, type Server } from "../options.js";
 import { tlsSettings } from "./tls.js";
 
+/** A server whose options are checked, in the form that Node connects with. */
 export interface Endpoint {
   address: string;
   host: string;
@@ -14,6 +15,7 @@ export interface Endpoint {
 }
 
 const TLS_KEYS = ["ca", "pin", "name", "cert", "key"] as const;
+const HOST_AND_PORT = /^(?:\[(?<bracketed>.+)\]|(?<plain>[\w.-]+)):(?<digits>\d{1,5})$/;
 const LOOPBACK = new BlockList();
 LOOPBACK.addSubnet("127.0.0.0", 8);
 LOOPBACK.addAddress("::1", "ipv6");
@@ -53,7 +55,7 @@ function toEndpoint(given: Server, insecure: boolean): Endpoint {
 }
 
 function parseAddress(address: string): { host: string; port: number } {
-  const [, bracketed, plain, digits] = /^(?:\[(.+)\]|([\w.-]+)):(\d{1,5})$/.exec(address) ?? [];
+  const { bracketed, plain, digits } = HOST_AND_PORT.exec(address)?.groups ?? {};
   const host = bracketed && isIPv6(bracketed) ? bracketed : plain;
   const port = Number(digits);
   if (!host || port < 1 || port > 65535) {

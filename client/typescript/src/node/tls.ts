@@ -9,6 +9,7 @@ import {
 import { UsageError } from "../errors.js";
 import type { ServerOptions } from "../options.js";
 
+/** Checks a server's TLS options, and returns Node's options and the pinned certificate, if any. */
 export function tlsSettings(server: ServerOptions, host: string) {
   const { address, name = host } = server;
   if (server.ca !== undefined && server.pin !== undefined) {
@@ -24,16 +25,17 @@ export function tlsSettings(server: ServerOptions, host: string) {
     if (isEmpty) throw new UsageError(`${address}: ${key} is empty; give its PEM, or leave it out`);
   }
   if (typeof name !== "string" || !name) throw new UsageError(`${address}: name must be a name`);
-  const { context, pinned } = load(server);
-  const identify = (_: string, peer: PeerCertificate) => {
+  const { context, pinned } = loadCertificates(server);
+  const checkIdentity = (_: string, peer: PeerCertificate) => {
     if (!pinned) return checkServerIdentity(name, peer);
-    // As a trust anchor alone, the pin would also admit whatever it has signed.
-    return pinned.equals(peer.raw) ? undefined : new Error("the certificate is not the pinned one");
+    // As a trust anchor alone, a pinned certificate would also admit whatever it has signed.
+    if (pinned.equals(peer.raw)) return undefined;
+    return new Error("the certificate is not the pinned one");
   };
   const tls: ConnectionOptions = {
     secureContext: context,
-    checkServerIdentity: identify,
-    // Or NODE_TLS_REJECT_UNAUTHORIZED could turn the checks off.
+    checkServerIdentity: checkIdentity,
+    // This is stated so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn the checks off.
     rejectUnauthorized: true,
     // TLS forbids an IP address here.
     servername: isIP(name) ? undefined : name,
@@ -41,7 +43,7 @@ export function tlsSettings(server: ServerOptions, host: string) {
   return { tls, pinned };
 }
 
-function load({ address, ca, pin, cert, key }: ServerOptions) {
+function loadCertificates({ address, ca, pin, cert, key }: ServerOptions) {
   try {
     const roots = toBuffer(pin ?? ca);
     // Node accepts roots that are not certificates at all, so parse them here.

@@ -1,21 +1,28 @@
+// Blocks of messages, and the byte ranges that they cover.
 // Offsets reach 2^50, so they must never meet a bit operator, which keeps 32 bits.
 import { UsageError } from "../errors.js";
 import type { Manifest } from "../manifest.js";
 
+/** `count` consecutive messages, from number `start`. */
 export interface Block {
   start: number;
   count: number;
 }
 
-/** An array that blocks are retrieved from: the messages, or pages that a server derives. */
+/** An array that blocks are retrieved from: the messages, proof pages or name pages. */
 export interface Shape {
   messages: number;
   messageBytes: number;
+  /** The number by which a query names the array. The data has none, which is sent as 0. */
   array?: number;
 }
 
 // Four of the largest messages. A retrieval holds its answers and result at once: a few times this.
 const MAX_BLOCK_BYTES = 256 * 2 ** 20;
+
+export function messagesOf({ start, count }: Block): number[] {
+  return Array.from({ length: count }, (_, n) => start + n);
+}
 
 export function checkBlock({ messages, messageBytes }: Manifest, { start, count }: Block): void {
   checkIntegers({ start, count });
@@ -27,18 +34,22 @@ export function checkBlock({ messages, messageBytes }: Manifest, { start, count 
   }
 }
 
-/** The count depends on the length alone, because servers see it. */
+/**
+ * Returns the block that holds a range of bytes. Servers see its count, so that depends on the
+ * length alone, and at the end of the data the block slides back instead of shrinking.
+ */
 export function coveringBlock(manifest: Manifest, offset: number, length: number): Block {
   checkIntegers({ offset, length });
   const { messages, messageBytes } = manifest;
-  const spanned = Math.floor((length + messageBytes - 2) / messageBytes) + 1;
-  const count = Math.max(1, Math.min(messages, spanned));
-  return { start: Math.min(Math.floor(offset / messageBytes), messages - count), count };
+  const mostTouched = Math.floor((length + messageBytes - 2) / messageBytes) + 1;
+  const count = Math.max(1, Math.min(messages, mostTouched));
+  const firstTouched = Math.floor(offset / messageBytes);
+  return { start: Math.min(firstTouched, messages - count), count };
 }
 
 /**
- * The part of a decoded block that lies both in the range and in the data. A server can time what
- * follows, so this copies as many bytes at the end of the data as anywhere else.
+ * Returns the part of a decoded block that lies both in the range and in the data. A server can
+ * time what follows, so this copies as many bytes at the end of the data as anywhere else.
  */
 export function trim(
   { dataBytes, messageBytes }: Manifest,
@@ -47,11 +58,11 @@ export function trim(
   offset: number,
   length: number,
 ): Uint8Array {
-  const base = start * messageBytes;
-  const from = Math.min(offset, dataBytes) - base;
-  const to = Math.min(offset + length, dataBytes) - base;
-  const missing = Math.min(length, decoded.length) - (to - from);
-  decoded.slice(0, missing);
+  const blockOffset = start * messageBytes;
+  const from = Math.min(offset, dataBytes) - blockOffset;
+  const to = Math.min(offset + length, dataBytes) - blockOffset;
+  const bytesPastData = Math.min(length, decoded.length) - (to - from);
+  decoded.slice(0, bytesPastData); // thrown away, and made only for the time that it takes
   return decoded.slice(from, to);
 }
 

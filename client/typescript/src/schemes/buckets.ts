@@ -1,94 +1,93 @@
-// Any set of messages as four tables of random buckets, as "Retrieving a batch" in docs/protocol.md
-// has it. No server may learn which rows are used, so all are decoded and hashed alike.
+// Placing any set of messages in tables of random buckets, so that each has a bucket to itself.
+// "Retrieving a batch" in docs/protocol.md has the rules. A row is one bucket of one bucket table,
+// and rows are numbered through all the tables.
+import { mix, scaled } from "../bytes.js";
 
-import { concat, DIGEST_BYTES, digestsOf, equal, mix, scaled, sha256 } from "../bytes.js";
-import type { Block, Shape } from "./blocks.js";
-import { decodeRow, digitsFor, type Lot, type Query, rowBytes } from "./compact.js";
-import { drawDigits } from "./digits.js";
-
-export const TABLES = 4;
+export const BUCKET_TABLES = 4;
 export const MAX_WANTED = 2 ** 16;
+/** Marks a row that holds no wanted message. */
+export const UNUSED = -1;
 
-export const bucketCount = (wanted: number): number => Math.ceil((285 * wanted) / 1000) + 6;
+const SPLITMIX_STEP = 0x9e3779b97f4a7c15n;
 
-export const bucketOf = (seed: bigint, buckets: number, message: number): number =>
-  scaled(mix(seed + BigInt(message + 1) * 0x9e3779b97f4a7c15n), buckets);
+/** Which row each wanted message is read from. Only `seeds` and `buckets` are public. */
+export interface Placement {
+  /** One seed for each bucket table. */
+  seeds: bigint[];
+  /** The number of buckets in each table. */
+  buckets: number;
+  messageInRow: number[];
+  rowOfMessage: Map<number, number>;
+}
 
-/** Several times what a matching takes. Its own time follows the set, so we wait out the rest. */
-export const placingMs = (messages: number): number => 10 + 0.02 * messages;
+/** Returns the buckets that each table needs for that many messages. */
+export function bucketCount(wanted: number): number {
+  return Math.ceil((285 * wanted) / 1000) + 6;
+}
+
+export function bucketOf(seed: bigint, buckets: number, message: number): number {
+  return scaled(mix(seed + BigInt(message + 1) * SPLITMIX_STEP), buckets);
+}
 
 /**
- * For each row the index of its message, or -1, if every message can have one of its choices.
- * A row's label is a lower bound on how many messages must move to make it free.
+ * Returns the time allowed for `place`, which is several times what it takes. Its own time depends
+ * on the secret messages, so the caller waits out the rest.
  */
-export function match(choices: readonly number[][], rows: number): Int32Array | undefined {
-  const [owners, labels] = [new Int32Array(rows).fill(-1), new Int32Array(rows)];
-  for (let first = 0; first < choices.length; first++) {
-    for (let homeless = first; homeless >= 0; ) {
-      const [best, next] = choices[homeless]!.toSorted((a, b) => labels[a]! - labels[b]!);
-      if (labels[best!]! > choices.length) return undefined;
-      labels[best!] = labels[next!]! + 1;
-      [homeless, owners[best!]] = [owners[best!]!, homeless];
+export function placingMs(messages: number): number {
+  return 10 + 0.02 * messages;
+}
+
+/** Draws seeds until every wanted message can have a row to itself. `wanted` may have repeats. */
+export function place(wanted: readonly number[], messagesInArray: number): Placement {
+  const publicCount = Math.min(messagesInArray, wanted.length);
+  const buckets = bucketCount(publicCount);
+  const padded = new Set(wanted);
+  const distinctCount = padded.size;
+  // Other messages fill the set up, so that repeats do not make the matching quicker.
+  for (let filler = 0; padded.size < publicCount; filler++) padded.add(filler);
+  const members = [...padded];
+
+  while (true) {
+    const seeds = [...crypto.getRandomValues(new BigUint64Array(BUCKET_TABLES))];
+    const choices = members.map((message) => rowsHolding(message, seeds, buckets));
+    const owners = match(choices, BUCKET_TABLES * buckets);
+    if (!owners) continue;
+    const messageInRow = Array.from(owners, (owner) => {
+      const isWanted = owner !== UNUSED && owner < distinctCount;
+      return isWanted ? members[owner]! : UNUSED;
+    });
+    const rowOfMessage = new Map(messageInRow.map((message, row) => [message, row]));
+    return { seeds, buckets, messageInRow, rowOfMessage };
+  }
+}
+
+function rowsHolding(message: number, seeds: readonly bigint[], buckets: number): number[] {
+  return seeds.map((seed, table) => table * buckets + bucketOf(seed, buckets, message));
+}
+
+/**
+ * Gives each message one of its `choices` of row. Returns, for each row, its owner's index in
+ * `choices` or UNUSED. Returns undefined if there is no such matching.
+ *
+ * A message takes the row that is cheapest to free, and the owner that it evicts chooses next.
+ */
+function match(choices: readonly number[][], rows: number): Int32Array | undefined {
+  const owners = new Int32Array(rows).fill(UNUSED);
+  // For each row, a lower bound on how many messages must move to make it free.
+  const movesToFree = new Int32Array(rows);
+  const cheapestFirst = (one: number, other: number) => movesToFree[one]! - movesToFree[other]!;
+  for (let newcomer = 0; newcomer < choices.length; newcomer++) {
+    let unplaced = newcomer;
+    while (unplaced !== UNUSED) {
+      const ranked = choices[unplaced]!.toSorted(cheapestFirst);
+      const best = ranked[0]!;
+      const secondBest = ranked[1]!;
+      if (movesToFree[best]! > choices.length) return undefined;
+      movesToFree[best] = movesToFree[secondBest]! + 1;
+      const evicted = owners[best]!;
+      owners[best] = unplaced;
+      unplaced = evicted;
     }
   }
   return owners;
-}
-
-export async function inBuckets(shape: Shape, servers: number, blocks: readonly Block[]) {
-  const { messages, messageBytes, array = 0 } = shape;
-  const count = blocks[0]!.count;
-  const until = performance.now() + placingMs(blocks.length * count);
-  const wanted = Math.min(messages, blocks.length * count);
-  const buckets = bucketCount(wanted);
-  const each = blocks.map(({ start }) => Array.from({ length: count }, (_, n) => start + n));
-  const set = new Set(each.flat());
-  const distinct = set.size;
-  // Others fill the set up, so that repeats do not make the matching quicker.
-  for (let other = 0; set.size < wanted; other++) set.add(other);
-  const members = [...set];
-  let seeds: bigint[] = [];
-  let owners: Int32Array | undefined;
-  while (!owners) {
-    seeds = [...crypto.getRandomValues(new BigUint64Array(TABLES))];
-    const rowsOf = (m: number) => seeds.map((seed, t) => t * buckets + bucketOf(seed, buckets, m));
-    owners = match(members.map(rowsOf), TABLES * buckets);
-  }
-  const held = Array.from(owners, (owner) =>
-    owner >= 0 && owner < distinct ? members[owner]! : -1,
-  );
-  const rowOf = new Map(held.map((message, row) => [message, row]));
-  await new Promise((resolve) => setTimeout(resolve, until - performance.now()));
-
-  const secrets: number[] = [];
-  const asks = seeds.map((seed, table) => {
-    const drawn = drawDigits(messages, servers);
-    const own = held.slice(table * buckets, (table + 1) * buckets);
-    for (const message of own) secrets.push(drawn[Math.max(0, message)]!);
-    const used = own.filter((message) => message >= 0);
-    const queries = digitsFor(drawn, used, servers).map((digits): Query => {
-      const value = { seed, buckets, digits };
-      return { subpackets: servers - 1, array, matrix: { case: "buckets", value } };
-    });
-    return { queries, answerBytes: buckets * rowBytes(shape, servers) };
-  });
-
-  const open: Lot["open"] = async (answers, digests) => {
-    const rows = new Uint8Array(held.length * messageBytes);
-    const row = (n: number) => rows.subarray(n * messageBytes, (n + 1) * messageBytes);
-    const expected = concat(new Array(held.length).fill(await sha256(row(0))));
-    let clean = true;
-    for (const [n, drawn] of secrets.entries()) {
-      const own = answers.map((tables) => tables[Math.floor(n / buckets)]!);
-      clean = decodeRow(own, n % buckets, drawn, row(n)) && clean;
-    }
-    for (const [number, block] of each.entries()) {
-      for (const [n, message] of block.entries()) {
-        const digest = digests[number]!.subarray(n * DIGEST_BYTES, (n + 1) * DIGEST_BYTES);
-        expected.set(digest, rowOf.get(message)! * DIGEST_BYTES);
-      }
-    }
-    const passed = equal(await digestsOf(rows, messageBytes), expected) && clean;
-    return { blocks: each.map((block) => concat(block.map((m) => row(rowOf.get(m)!)))), passed };
-  };
-  return { blocks, asks, open } satisfies Lot;
 }

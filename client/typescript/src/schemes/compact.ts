@@ -1,33 +1,26 @@
-// The compact scheme, with no I/O. One server's query is uniform and says nothing. Any two give the
-// block away, so a Lot is used once, and each of its queries goes to one server only.
-import type { MessageInitShape } from "@bufbuild/protobuf";
-import { digestsOf, equal, xor } from "../bytes.js";
-import type { QuerySchema } from "../gen/pcbr/v1/pcbr_pb.js";
-import type { Block, Shape } from "./blocks.js";
-import { drawDigits, packDigits } from "./digits.js";
+// The compact scheme, with no I/O. The client draws a uniform digit for every message, and server n
+// gets those digits with n added on the wanted messages. For a wanted message, the answer in which
+// its digit is j, XOR the answer in which it is 0, is its subpacket j - 1.
+import { equal, itemAt, xor } from "../bytes.js";
+import type { Shape } from "./blocks.js";
+import { packDigits } from "./digits.js";
 
-export type Query = MessageInitShape<typeof QuerySchema>;
-
-export interface Opened {
-  /** Each block's messages, in order and untrimmed. Of no use unless `passed`. */
-  blocks: Uint8Array[];
-  passed: boolean;
+export interface DecodedBlock {
+  block: Uint8Array;
+  paddingIsZero: boolean;
 }
 
-/** Blocks of one length from one array: their queries, and how to decode and check the answers. */
-export interface Lot {
-  readonly blocks: readonly Block[];
-  /** For each query, what every server gets, and the size of each answer. */
-  readonly asks: readonly { queries: Query[]; answerBytes: number }[];
-  /** `answers[server][query]`, which it uses up, and each block's digests. It never stops at a fault. */
-  open(answers: readonly Uint8Array[][], digests: readonly Uint8Array[]): Promise<Opened>;
+/** Returns the size of one row of an answer, which is that of one subpacket. */
+export function rowBytes(shape: Shape, servers: number): number {
+  return Math.ceil(shape.messageBytes / (servers - 1));
 }
 
-export const rowBytes = ({ messageBytes }: Shape, servers: number): number =>
-  Math.ceil(messageBytes / (servers - 1));
-
-/** Each server's packed digits, which differ from `drawn` on the wanted messages alone. */
-export function digitsFor(drawn: Uint8Array, wanted: readonly number[], servers: number) {
+/** Returns each server's packed digits, which differ from `drawn` on the wanted messages alone. */
+export function digitsForServers(
+  drawn: Uint8Array,
+  wanted: readonly number[],
+  servers: number,
+): Uint8Array[] {
   return Array.from({ length: servers }, (_, server) => {
     const digits = drawn.slice();
     for (const message of wanted) digits[message] = (drawn[message]! + server) % servers;
@@ -35,78 +28,65 @@ export function digitsFor(drawn: Uint8Array, wanted: readonly number[], servers:
   });
 }
 
-/** Decodes one row of the answers into `out`, and says whether its padding is zero. */
+/**
+ * Decodes one row of the answers into the message `out`, and returns whether its padding is zero.
+ * No digest covers the padding, so a server could otherwise corrupt it to test a guess.
+ */
 export function decodeRow(
   answers: readonly Uint8Array[],
   row: number,
-  drawn: number,
+  drawnDigit: number,
   out: Uint8Array,
 ): boolean {
   const servers = answers.length;
-  const width = Math.ceil(out.length / (servers - 1));
-  const rowWith = (digit: number) =>
-    answers[(digit - drawn + servers) % servers]!.subarray(row * width, (row + 1) * width);
-  const without = rowWith(0);
-  let clean = true;
+  const subpacketBytes = Math.ceil(out.length / (servers - 1));
+  const rowWithDigit = (digit: number) => {
+    const server = (digit - drawnDigit + servers) % servers;
+    return itemAt(answers[server]!, row, subpacketBytes);
+  };
+  const withoutMessage = rowWithDigit(0);
+  let paddingIsZero = true;
   for (let digit = 1; digit < servers; digit++) {
-    const part = out.subarray((digit - 1) * width, digit * width);
-    const own = rowWith(digit);
-    xor(part, own, without);
-    clean = equal(own.subarray(part.length), without.subarray(part.length)) && clean;
+    const withSubpacket = rowWithDigit(digit);
+    // This is shorter than a row where the message ends, and the rest of the row is padding.
+    const subpacket = itemAt(out, digit - 1, subpacketBytes);
+    xor(subpacket, withSubpacket, withoutMessage);
+    const paddingAt = subpacket.length;
+    const cancels = equal(withSubpacket.subarray(paddingAt), withoutMessage.subarray(paddingAt));
+    paddingIsZero &&= cancels;
   }
-  return clean;
+  return paddingIsZero;
 }
 
-/** The messages in order, given their drawn digits. It may overwrite the answers. */
-function decodeBlock(answers: Uint8Array[], start: number, drawn: Uint8Array, size: number) {
+/** Decodes a block's messages in order, given their drawn digits. It may overwrite the answers. */
+export function decodeBlock(
+  answers: Uint8Array[],
+  start: number,
+  drawn: Uint8Array,
+  messageBytes: number,
+): DecodedBlock {
   const count = drawn.length;
   if (answers.length === 2) {
-    // Fresh memory is slow, and two answers have no padding and are as long as the block.
-    const [rows, block] = answers as [Uint8Array, Uint8Array];
-    const first = (start % count) * size;
-    xor(rows, rows, block);
-    block.set(rows.subarray(first));
-    block.set(rows.subarray(0, first), rows.length - first);
-    return { block, clean: true };
+    const firstRowAt = (start % count) * messageBytes;
+    return { block: decodeInPlace(answers[0]!, answers[1]!, firstRowAt), paddingIsZero: true };
   }
-  const block = new Uint8Array(count * size);
-  let clean = true;
+  const block = new Uint8Array(count * messageBytes);
+  let paddingIsZero = true;
   for (let n = 0; n < count; n++) {
-    const out = block.subarray(n * size, (n + 1) * size);
-    clean = decodeRow(answers, (start + n) % count, drawn[n]!, out) && clean;
+    const row = (start + n) % count;
+    const rowPaddingIsZero = decodeRow(answers, row, drawn[n]!, itemAt(block, n, messageBytes));
+    paddingIsZero &&= rowPaddingIsZero;
   }
-  return { block, clean };
+  return { block, paddingIsZero };
 }
 
-/** A query for each block. Only tests pass `draw`. */
-export function separately(
-  shape: Shape,
-  servers: number,
-  blocks: readonly Block[],
-  draw = () => drawDigits(shape.messages, servers),
-): Lot {
-  const { messageBytes, array = 0 } = shape;
-  const secrets: Uint8Array[] = [];
-  const asks = blocks.map(({ start, count }) => {
-    const drawn = draw();
-    secrets.push(drawn.slice(start, start + count));
-    const wanted = Array.from({ length: count }, (_, n) => start + n);
-    const queries = digitsFor(drawn, wanted, servers).map((digits): Query => {
-      const value = { blockLength: count, digits };
-      return { subpackets: servers - 1, array, matrix: { case: "selection", value } };
-    });
-    return { queries, answerBytes: count * rowBytes(shape, servers) };
-  });
-  async function open(answers: readonly Uint8Array[][], digests: readonly Uint8Array[]) {
-    const opened: Opened = { blocks: [], passed: true };
-    for (const [number, { start }] of blocks.entries()) {
-      const own = answers.map((each) => each[number]!);
-      const { block, clean } = decodeBlock(own, start, secrets[number]!, messageBytes);
-      const right = equal(await digestsOf(block, messageBytes), digests[number]!);
-      opened.passed &&= clean && right;
-      opened.blocks.push(block);
-    }
-    return opened;
-  }
-  return { blocks, asks, open };
+/**
+ * Decodes two servers' answers into the second, rotated so that the block's first message leads.
+ * Fresh memory is slow, and two answers have no padding and are each as long as the block.
+ */
+function decodeInPlace(first: Uint8Array, second: Uint8Array, firstRowAt: number): Uint8Array {
+  xor(first, first, second);
+  second.set(first.subarray(firstRowAt));
+  second.set(first.subarray(0, firstRowAt), first.length - firstRowAt);
+  return second;
 }

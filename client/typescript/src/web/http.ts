@@ -1,39 +1,53 @@
 // Ranges and content types, as far as browsers use them.
-import type { Range } from "../files/windows.js";
+import type { Range } from "../files/window-plan.js";
 
-const TYPES = new Map(
-  Object.entries({
-    "audio/flac": "flac",
-    "audio/mp4": "m4a",
-    "audio/mpeg": "mp3",
-    "audio/ogg": "ogg opus",
-    "audio/wav": "wav",
-    "application/json": "json geojson",
-    "application/pdf": "pdf",
-    "font/woff2": "woff2",
-    "image/avif": "avif",
-    "image/gif": "gif",
-    "image/jpeg": "jpg jpeg",
-    "image/png": "png",
-    "image/webp": "webp",
-    "text/csv; charset=utf-8": "csv",
-    "text/plain; charset=utf-8": "txt md",
-    "text/vtt; charset=utf-8": "vtt",
-    "video/mp4": "mp4 m4v",
-    "video/webm": "webm",
-  }).flatMap(([type, extensions]) => extensions.split(" ").map((each) => [each, type] as const)),
-);
+// HTML, SVG and scripts are left out: as a blob's URL, those would run on the web page's origin.
+const TYPE_BY_EXTENSION = new Map([
+  ["flac", "audio/flac"],
+  ["m4a", "audio/mp4"],
+  ["mp3", "audio/mpeg"],
+  ["ogg", "audio/ogg"],
+  ["opus", "audio/ogg"],
+  ["wav", "audio/wav"],
+  ["json", "application/json"],
+  ["geojson", "application/json"],
+  ["pdf", "application/pdf"],
+  ["woff2", "font/woff2"],
+  ["avif", "image/avif"],
+  ["gif", "image/gif"],
+  ["jpg", "image/jpeg"],
+  ["jpeg", "image/jpeg"],
+  ["png", "image/png"],
+  ["webp", "image/webp"],
+  ["csv", "text/csv; charset=utf-8"],
+  ["txt", "text/plain; charset=utf-8"],
+  ["md", "text/plain; charset=utf-8"],
+  ["vtt", "text/vtt; charset=utf-8"],
+  ["mp4", "video/mp4"],
+  ["m4v", "video/mp4"],
+  ["webm", "video/webm"],
+]);
 
-/** Never HTML, SVG or a script: as a blob's URL, those would run on the page's origin. */
-export const contentType = (name: string): string =>
-  TYPES.get(/\.([^./]+)$/.exec(name)?.[1]?.toLowerCase() ?? "") ?? "application/octet-stream";
+export function contentType(name: string): string {
+  const extension = /\.([^./]+)$/.exec(name)?.[1] ?? "";
+  return TYPE_BY_EXTENSION.get(extension.toLowerCase()) ?? "application/octet-stream";
+}
 
-/** One range, with its length as it was asked for. Anything else means the whole file. */
-export function requestedRange(header: string | null, size: number): Range | undefined {
-  const [, first, last] = /^bytes=(\d{0,15})-(\d{0,15})$/.exec(header ?? "") ?? [];
+/**
+ * Parses a Range header, and keeps the length as it was asked for. Anything but one valid range
+ * gives undefined, which means the whole file.
+ */
+export function requestedRange(header: string | null, fileSize: number): Range | undefined {
+  const match = /^bytes=(?<first>\d{0,15})-(?<last>\d{0,15})$/.exec(header ?? "");
+  const { first, last } = match?.groups ?? {};
   if (!first && !last) return undefined;
-  if (!first)
-    return { start: Math.max(0, size - Number(last)), length: Number(last), fromEnd: true };
-  const length = last ? Number(last) + 1 - Number(first) : undefined;
-  return length !== undefined && length < 1 ? undefined : { start: Number(first), length };
+  if (!first) {
+    const length = Number(last);
+    return { start: Math.max(0, fileSize - length), length, fromEnd: true };
+  }
+  const start = Number(first);
+  if (!last) return { start };
+  const length = Number(last) + 1 - start;
+  if (length < 1) return undefined;
+  return { start, length };
 }

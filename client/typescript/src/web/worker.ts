@@ -3,7 +3,8 @@
 import { Client } from "../client.js";
 import { NoSuchFileError } from "../errors.js";
 import type { FileInfo } from "../files/listing.js";
-import type { WindowSetting, Windows } from "../files/windows.js";
+import type { WindowSetting } from "../files/window-plan.js";
+import type { Windows } from "../files/windows.js";
 import { CONNECT_KEYS, type ConnectOptions, checkKeys, type Server } from "../options.js";
 import { contentType, requestedRange } from "./http.js";
 
@@ -11,6 +12,7 @@ export interface WorkerOptions extends ConnectOptions {
   window?: WindowSetting;
 }
 
+// The package is compiled without a worker's types, so these declare the little that is used.
 interface Scope {
   registration: { scope: string };
   clients: { claim(): Promise<void> };
@@ -26,11 +28,11 @@ interface ScopeEvent {
   waitUntil(work: Promise<unknown>): void;
 }
 
-/** What a page sends, to be taken under control and told the prefix. */
+/** A web page sends this to be taken under control, and told the prefix of the URLs. */
 export const GREETING = "pcbr: where are the files?";
 
-// The gateway's, so that a dataset's page runs no script and calls nobody.
-const HEADERS = {
+// These are the gateway's headers. With them, a web page in a dataset runs no script and calls nobody.
+const SAFETY_HEADERS = {
   "content-security-policy":
     "sandbox allow-same-origin allow-downloads; default-src 'self' data:; " +
     "style-src 'self' 'unsafe-inline'; script-src 'none'",
@@ -38,10 +40,10 @@ const HEADERS = {
   "referrer-policy": "no-referrer",
   "cache-control": "no-store",
 };
-// Everything else is a document, a script or a style, which would act on the page's origin.
-const INERT = ["", "audio", "font", "image", "track", "video"];
+// Any other destination is a document, a script or a style, and would act on the web page's origin.
+const DATA_DESTINATIONS = ["", "audio", "font", "image", "track", "video"];
 
-/** Call it at the top level of a service worker's script. */
+/** Makes a service worker answer the URLs of `privateUrls`. Call it at its script's top level. */
 export function answerPrivately(servers: readonly Server[], options: WorkerOptions = {}): void {
   const scope = globalThis as unknown as Scope;
   const prefix = new URL("pcbr-files/", scope.registration.scope).href;
@@ -62,8 +64,8 @@ export function answerPrivately(servers: readonly Server[], options: WorkerOptio
   scope.addEventListener("fetch", (event) => {
     const { request } = event;
     if (!request.url.startsWith(prefix)) return;
-    const path = /#([^#&?]*)/.exec(request.url)?.[1];
-    event.respondWith(answer(request, path, connect).catch(failure));
+    const encodedName = /#([^#&?]*)/.exec(request.url)?.[1];
+    event.respondWith(answer(request, encodedName, connect).catch(replyToError));
   });
 }
 
@@ -74,7 +76,7 @@ interface Connected {
 
 async function connectWith(servers: readonly Server[], options: WorkerOptions): Promise<Connected> {
   checkKeys("the options", options, [...CONNECT_KEYS, "window"]);
-  // By name, since a rest pattern would leave out what the options inherit.
+  // They are copied by name, since a rest pattern would leave out what the options inherit.
   const forClient = Object.fromEntries(CONNECT_KEYS.map((key) => [key, options[key]]));
   const client = await Client.connect(servers, forClient);
   try {
@@ -85,56 +87,66 @@ async function connectWith(servers: readonly Server[], options: WorkerOptions): 
   }
 }
 
-function failure(error: Error): Response {
+function replyToError(error: Error): Response {
   if (error instanceof NoSuchFileError) return refusal(404, "the dataset has no such file");
   if (error instanceof URIError) return refusal(400, error.message);
   return refusal(502, error.message);
 }
 
-function refusal(status: number, text: string, more: Record<string, string> = {}): Response {
-  const headers = { ...HEADERS, "content-type": "text/plain; charset=utf-8", ...more };
+function refusal(
+  status: number,
+  text: string,
+  extraHeaders: Record<string, string> = {},
+): Response {
+  const headers = {
+    ...SAFETY_HEADERS,
+    "content-type": "text/plain; charset=utf-8",
+    ...extraHeaders,
+  };
   return new Response(`${text}\n`, { status, headers });
 }
 
 async function answer(
   request: Request,
-  path: string | undefined,
+  encodedName: string | undefined,
   connect: () => Promise<Connected>,
 ) {
-  if (request.mode === "navigate" || !INERT.includes(request.destination)) {
+  if (request.mode === "navigate" || !DATA_DESTINATIONS.includes(request.destination)) {
     return refusal(403, "a dataset's files are data, and cannot be opened or run");
   }
   if (request.method !== "GET" && request.method !== "HEAD") return refusal(405, "use GET or HEAD");
-  if (!path) return refusal(400, "the URL has lost its fragment, which holds the file's name");
-  const name = decodeURIComponent(path);
+  if (!encodedName)
+    return refusal(400, "the URL has lost its fragment, which holds the file's name");
+  const name = decodeURIComponent(encodedName);
   const connected = await connect();
   return connected.windows.read(name, (file) => replyWithFile(request, file, connected));
 }
 
 async function replyWithFile(request: Request, file: FileInfo, { datasetId, windows }: Connected) {
   const etag = `"${datasetId}"`;
-  const current = (request.headers.get("if-range") ?? etag) === etag;
-  const range = requestedRange(current ? request.headers.get("range") : null, file.size);
+  const isSameVersion = (request.headers.get("if-range") ?? etag) === etag;
+  const rangeHeader = isSameVersion ? request.headers.get("range") : null;
+  const range = requestedRange(rangeHeader, file.size);
   const wanted = range ?? { start: 0 };
   const { start, length } = wanted;
   const stop = Math.min(start + (length ?? file.size), file.size);
-  // The first piece comes before the status, so that a failure is a 502 and no broken body.
-  const pieces = request.method === "GET" ? await windows.begin(file, wanted) : undefined;
+  // The first chunk comes before the status, so that a failure is a 502 and no broken body.
+  const chunks = request.method === "GET" ? await windows.begin(file, wanted) : undefined;
   if (range && start >= stop) {
     return refusal(416, "the range is past the end", { "content-range": `bytes */${file.size}` });
   }
-  const headers = new Headers({ ...HEADERS, etag, "accept-ranges": "bytes" });
+  const headers = new Headers({ ...SAFETY_HEADERS, etag, "accept-ranges": "bytes" });
   headers.set("content-type", contentType(file.name));
   headers.set("content-length", `${stop - start}`);
   if (range) headers.set("content-range", `bytes ${start}-${stop - 1}/${file.size}`);
-  const body = pieces ? bodyOf(pieces) : null;
+  const body = chunks ? bodyOf(chunks) : null;
   return new Response(body, { status: range ? 206 : 200, headers });
 }
 
-/** A body that fetches only as it is read. */
-function bodyOf(pieces: AsyncIterator<Uint8Array>): ReadableStream<Uint8Array> {
+/** Makes a body that fetches only as it is read. */
+function bodyOf(chunks: AsyncIterator<Uint8Array>): ReadableStream<Uint8Array> {
   const pull = async (controller: ReadableStreamDefaultController<Uint8Array>) => {
-    const { value, done } = await pieces.next();
+    const { value, done } = await chunks.next();
     if (done) controller.close();
     else controller.enqueue(value);
   };

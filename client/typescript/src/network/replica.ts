@@ -15,13 +15,13 @@ import {
   Table,
 } from "../gen/pcbr/v1/pcbr_pb.js";
 import type { Manifest, TableName } from "../manifest.js";
-import { type Description, parseDescription } from "./agreement.js";
+import { parseReport, type ServerReport } from "./comparison.js";
 import { Pieces } from "./pieces.js";
 import type { Connection } from "./transport.js";
 
 const { describe, getTable, retrieve } = ReplicaService.method;
 
-/** The calls on one connection. Nothing a server sends gets past here with its form unchecked. */
+/** One running server, with its connection. The form of all that it sends is checked here. */
 export class Replica {
   readonly #address: string;
   readonly #connection: Connection;
@@ -31,16 +31,17 @@ export class Replica {
     this.#connection = connection;
   }
 
-  async describe(signal: AbortSignal): Promise<Description> {
+  async describe(signal: AbortSignal): Promise<ServerReport> {
     let description: DescribeResponse | undefined;
     await this.#call(describe, create(describe.input), signal, (response) => {
       if (description) throw new ServerError(this.#address, "sent two descriptions");
       description = response;
     });
     if (!description) throw new ServerError(this.#address, "sent no description");
-    return parseDescription(this.#address, description);
+    return parseReport(this.#address, description);
   }
 
+  /** Downloads the digests or the index, and checks it against the manifest. */
   async table(manifest: Manifest, name: TableName, signal: AbortSignal): Promise<Uint8Array> {
     const table = name === "digests" ? Table.DIGESTS : Table.INDEX;
     const request = create(getTable.input, { datasetId: unhex(manifest.id), table });
@@ -52,13 +53,18 @@ export class Replica {
     throw new ServerError(this.#address, `sent ${what} not match the manifest`);
   }
 
-  async answer(request: RetrieveRequest, sizes: readonly number[], signal: AbortSignal) {
+  /** Sends queries, and returns their answers, which must have exactly these sizes. */
+  async answer(
+    request: RetrieveRequest,
+    sizes: readonly number[],
+    signal: AbortSignal,
+  ): Promise<Uint8Array[]> {
     const pieces = new Pieces(this.#address, sizes);
     await this.#call(retrieve, request, signal, (response) => pieces.addResponse(response));
     return pieces.finish();
   }
 
-  /** On the wire a unary call is a stream of one response, so this serves for all three. */
+  /** Makes a call of any method. On the wire a unary call is a stream of one response. */
   #call<Input extends DescMessage, Output extends DescMessage>(
     method: Pick<DescMethod, "name"> & { input: Input; output: Output },
     request: MessageShape<Input>,

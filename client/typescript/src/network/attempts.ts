@@ -1,0 +1,94 @@
+import { BusyError, LostError, UsageError } from "../errors.js";
+
+const FIRST_WAIT_MS = 100;
+const LONGEST_WAIT_MS = 5000;
+// Connections that were opened together reach their servers' maximum age at about the same time.
+const MAX_LOSSES = 2;
+// A server allows 128 streams, counts one for a while after its end, and refuses the excess.
+const MAX_RUNNING = 64;
+
+type Operation<Result> = (signal: AbortSignal) => Promise<Result>;
+
+/** Starts an operation over while a server is busy, or when a connection is lost under it. */
+export class Attempts {
+  readonly #timeoutMs: number;
+  readonly #inProgress = new Set<AbortController>();
+  #closedError: UsageError | undefined;
+  readonly #waiting: (() => void)[] = [];
+  #running = 0;
+
+  constructor(timeoutMs: number) {
+    this.#timeoutMs = timeoutMs;
+  }
+
+  /** Waits for a turn, and then repeats the operation until it succeeds or fails for good. */
+  async run<Result>(operation: Operation<Result>): Promise<Result> {
+    if (this.#running < MAX_RUNNING) this.#running += 1;
+    else await new Promise<void>((resolve) => this.#waiting.push(resolve));
+    try {
+      return await this.#repeat(operation);
+    } finally {
+      this.#passTurnOn();
+    }
+  }
+
+  #passTurnOn(): void {
+    const wakeNext = this.#waiting.shift();
+    if (wakeNext) wakeNext();
+    else this.#running -= 1;
+  }
+
+  async #repeat<Result>(operation: Operation<Result>): Promise<Result> {
+    let busyDeadline: number | undefined;
+    let losses = 0;
+    let backoffMs = FIRST_WAIT_MS;
+    while (true) {
+      try {
+        return await this.once(operation);
+      } catch (error) {
+        if (error instanceof LostError) {
+          losses += 1;
+          if (losses > MAX_LOSSES) throw error;
+        } else if (error instanceof BusyError) {
+          busyDeadline ??= performance.now() + this.#timeoutMs;
+          // The jitter keeps clients that were refused together from returning together.
+          const waitMs = (backoffMs * (1 + Math.random())) / 2;
+          if (performance.now() + waitMs >= busyDeadline) throw error;
+          await this.once((signal) => sleep(waitMs, signal));
+        } else {
+          throw error;
+        }
+      }
+      backoffMs = Math.min(2 * backoffMs, LONGEST_WAIT_MS);
+    }
+  }
+
+  close(): void {
+    this.#closedError = new UsageError("the client is closed");
+    for (const attempt of this.#inProgress) attempt.abort(this.#closedError);
+  }
+
+  /** Runs the operation once. Its signal fires when it ends, or when the client closes. */
+  async once<Result>(operation: Operation<Result>): Promise<Result> {
+    if (this.#closedError) throw this.#closedError;
+    const attempt = new AbortController();
+    this.#inProgress.add(attempt);
+    try {
+      return await operation(attempt.signal);
+    } finally {
+      this.#inProgress.delete(attempt);
+      // Once one server has failed, the others' answers are of no use.
+      attempt.abort();
+    }
+  }
+}
+
+function sleep(milliseconds: number, signal: AbortSignal): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(resolve, milliseconds);
+    signal.addEventListener("abort", () => {
+      clearTimeout(timer);
+      reject(signal.reason);
+    });
+  });
+}

@@ -1,0 +1,85 @@
+// How blocks are grouped into batches, and which way a batch goes. Servers see the outcome, so
+// every choice here follows from public values alone.
+import type { ServerReport } from "../network/comparison.js";
+import type { Shape } from "../schemes/blocks.js";
+import { BUCKET_TABLES, bucketCount, MAX_WANTED, placingMs } from "../schemes/buckets.js";
+import { rowBytes } from "../schemes/compact.js";
+
+const MAX_BATCH_BYTES = 64 * 2 ** 20;
+const MAX_BATCH_BLOCKS = 2 ** 14;
+// A batch with a query for each block has two more limits: on its queries, and on their digits.
+const MAX_SEPARATE_BLOCKS = 256;
+const MAX_SEPARATE_DIGIT_BYTES = 64 * 2 ** 20;
+
+// Costs are counted in bytes that a server reads.
+const COST_OF_WIRE_BYTE = 100;
+const COST_OF_QUERY = 2 ** 21;
+const COST_OF_MILLISECOND = 25e6;
+
+export interface BatchPlan {
+  usesBuckets: boolean;
+  /** The bytes that go up and down, over all servers. */
+  wireBytes: number;
+}
+
+export class Planner {
+  readonly #mayUseBuckets: boolean;
+
+  constructor(mayUseBuckets: boolean) {
+    this.#mayUseBuckets = mayUseBuckets;
+  }
+
+  /** Chooses between buckets and a query for each block, by the servers' work and the traffic. */
+  plan(
+    reports: readonly ServerReport[],
+    shape: Shape,
+    blockLength: number,
+    blockCount: number,
+  ): BatchPlan {
+    const servers = reports.length;
+    const wanted = blockCount * blockLength;
+    const digitBits = Math.ceil(Math.log2(servers));
+    const queryUpload = servers * Math.ceil((shape.messages * digitBits) / 8);
+    const rowDownload = servers * rowBytes(shape, servers);
+
+    const separateBytes = blockCount * (queryUpload + blockLength * rowDownload);
+    const bucketRows = BUCKET_TABLES * bucketCount(Math.min(shape.messages, wanted));
+    const bucketBytes = BUCKET_TABLES * queryUpload + bucketRows * rowDownload;
+
+    const readingSaved = scansSaved(servers, blockCount) * shape.messages * shape.messageBytes;
+    const trafficSaved = COST_OF_WIRE_BYTE * (separateBytes - bucketBytes);
+    const queriesSaved = COST_OF_QUERY * (blockCount - BUCKET_TABLES);
+    const placingCost = COST_OF_MILLISECOND * placingMs(wanted);
+    const areCheaper = readingSaved + trafficSaved + queriesSaved > placingCost;
+
+    const areAllowed = this.#mayUseBuckets && reports.every((report) => report.hasBuckets);
+    const fit = blockCount > 1 && wanted <= MAX_WANTED;
+    if (areAllowed && fit && areCheaper) return { usesBuckets: true, wireBytes: bucketBytes };
+    return { usesBuckets: false, wireBytes: separateBytes };
+  }
+
+  /** Returns how many of `blockCount` blocks go in one batch, so that its memory is bounded. */
+  blocksPerBatch(
+    reports: readonly ServerReport[],
+    shape: Shape,
+    blockLength: number,
+    blockCount: number,
+  ): number {
+    const byMemory = MAX_BATCH_BYTES / (blockLength * shape.messageBytes);
+    const byMatching = MAX_WANTED / blockLength;
+    const most = Math.max(1, Math.floor(Math.min(byMemory, byMatching, MAX_BATCH_BLOCKS)));
+    const plan = this.plan(reports, shape, blockLength, Math.min(most, blockCount));
+    if (plan.usesBuckets) return most;
+    const byDigits = Math.ceil(MAX_SEPARATE_DIGIT_BYTES / shape.messages);
+    return Math.min(most, byDigits, MAX_SEPARATE_BLOCKS);
+  }
+}
+
+/** Estimates how many fewer passes over the array a server makes if the blocks go as buckets. */
+function scansSaved(servers: number, blockCount: number): number {
+  const oneQuery = 1.2 / servers;
+  // A server may answer many queries in one pass, at a small cost for each.
+  const inSharedPasses = 1.3 * Math.ceil(blockCount / 256) + 0.04 * blockCount;
+  const separately = Math.min(blockCount * oneQuery, inSharedPasses);
+  return separately - BUCKET_TABLES * oneQuery;
+}

@@ -1,0 +1,179 @@
+import { equal } from "../bytes.js";
+import { WithdrawnError } from "../errors.js";
+import type { Manifest, TableName } from "../manifest.js";
+import { chooseDataset, type ServerReport } from "../network/comparison.js";
+import type { ServerGroup, ServerPool, Work } from "../network/server-pool.js";
+import type { Settings } from "../options.js";
+import type { Block } from "../schemes/blocks.js";
+import { blockAbove, type Summary, type Tree } from "../summary.js";
+import type { Batch } from "./batch.js";
+import { BucketBatch } from "./bucket-batch.js";
+import { Planner } from "./planning.js";
+import { RoundTrip } from "./round-trip.js";
+import { SeparateBatch } from "./separate-batch.js";
+import { trustedSummary } from "./trust.js";
+
+// This is about what the proof pages of one read cost, or the name pages of one look-up.
+const SMALL_TABLE_BYTES = 16 * 2 ** 10;
+
+/**
+ * Makes the retrievals from one version of a dataset.
+ *
+ * With a summary it retrieves proof pages and name pages, until those have cost as much as the
+ * digests or the index. From then on it uses that whole table. Every choice here follows from
+ * public values alone.
+ */
+export class Retriever {
+  readonly manifest: Manifest;
+  readonly summary: Summary | undefined;
+  readonly #pool: ServerPool;
+  readonly #planner: Planner;
+  readonly #wholeTables = new Map<TableName, Promise<Uint8Array>>();
+  /** For each whole table, the traffic that has gone on doing without it. */
+  readonly #bytesSpentInstead = { digests: 0, index: 0 };
+  #latestReports: readonly ServerReport[] = [];
+
+  private constructor(
+    pool: ServerPool,
+    planner: Planner,
+    manifest: Manifest,
+    summary: Summary | undefined,
+  ) {
+    this.#pool = pool;
+    this.#planner = planner;
+    this.manifest = manifest;
+    this.summary = summary;
+  }
+
+  /** Compares the servers, and settles on a dataset and on the summary to trust. */
+  static async open(pool: ServerPool, settings: Settings): Promise<Retriever> {
+    const reports = await pool.reports();
+    const manifest = chooseDataset(reports, settings.dataset);
+    const summary = await trustedSummary(reports, manifest, settings);
+    const planner = new Planner(settings.scheme === "auto");
+    const retriever = new Retriever(pool, planner, manifest, summary);
+    retriever.#latestReports = reports;
+    if (retriever.#usesWholeTable("digests")) await retriever.wholeTable("digests");
+    return retriever;
+  }
+
+  /** Returns the digests or the index. It is downloaded once, and again only after a failure. */
+  wholeTable(name: TableName): Promise<Uint8Array> {
+    const existing = this.#wholeTables.get(name);
+    if (existing) return existing;
+    const download: Work<Uint8Array> = (group, signal) =>
+      group.replicas[0]!.table(this.manifest, name, signal);
+    const table = this.#run(download).catch((error) => {
+      this.#wholeTables.delete(name);
+      throw error;
+    });
+    this.#wholeTables.set(name, table);
+    return table;
+  }
+
+  /** Returns how many of these blocks to give `fetch` at a time, by the latest comparison. */
+  blocksPerBatch(blocks: readonly Block[]): number {
+    const blockLength = blocks[0]?.count ?? 1;
+    return this.#planner.blocksPerBatch(
+      this.#latestReports,
+      this.manifest,
+      blockLength,
+      blocks.length,
+    );
+  }
+
+  /** Retrieves and verifies blocks of messages, all of one length, in one round trip. */
+  async fetch(blocks: readonly Block[]): Promise<Uint8Array[]> {
+    if (this.summary) {
+      const proved = await this.#fetchWithProofs("digests", this.summary.data, blocks);
+      if (proved) return proved;
+    }
+    const tree = { levels: [this.manifest], top: await this.wholeTable("digests") };
+    return this.#run((group, signal) => this.#tryFetch(group, signal, tree, blocks));
+  }
+
+  /** Retrieves and verifies name pages. Returns undefined if the index should be used instead. */
+  async fetchNamePages(pageNumbers: readonly number[]): Promise<Uint8Array[] | undefined> {
+    if (!this.summary) return undefined;
+    const blocks = pageNumbers.map((start) => ({ start, count: 1 }));
+    return this.#fetchWithProofs("index", this.summary.names, blocks);
+  }
+
+  #usesWholeTable(name: TableName): boolean {
+    if (!this.summary || this.#wholeTables.has(name)) return true;
+    const worthwhileBytes = Math.max(SMALL_TABLE_BYTES, this.#bytesSpentInstead[name]);
+    return this.manifest.tables[name].bytes <= worthwhileBytes;
+  }
+
+  /** Runs `work` on the pool. If a server has dropped the dataset, the error says what each holds. */
+  async #run<Result>(work: Work<Result>): Promise<Result> {
+    try {
+      return await this.#pool.run(work);
+    } catch (error) {
+      if (error instanceof WithdrawnError) {
+        const reports = await this.#pool.reports().catch(() => undefined);
+        if (reports) this.#checkStillServed(reports);
+      }
+      throw error;
+    }
+  }
+
+  #checkStillServed(reports: readonly ServerReport[]): void {
+    chooseDataset(reports, this.manifest.id);
+  }
+
+  /** Retrieves blocks with their proof pages. Returns undefined if `table` should be used instead. */
+  async #fetchWithProofs(
+    table: TableName,
+    tree: Tree,
+    blocks: readonly Block[],
+  ): Promise<Uint8Array[] | undefined> {
+    if (this.#usesWholeTable(table)) return undefined;
+    return this.#run(async (group, signal) => {
+      this.#bytesSpentInstead[table] += this.#costOfPages(group.reports, tree, blocks);
+      if (this.#usesWholeTable(table)) return undefined;
+      if (!group.reports.every((report) => this.#hasOurSummary(report))) return undefined;
+      return this.#tryFetch(group, signal, tree, blocks);
+    });
+  }
+
+  #hasOurSummary(report: ServerReport): boolean {
+    const theirs = report.summaries.get(this.manifest.id);
+    return theirs !== undefined && equal(this.summary!.stored, theirs);
+  }
+
+  /** Returns the traffic for the blocks' proof pages and name pages, which a whole table saves. */
+  #costOfPages(reports: readonly ServerReport[], tree: Tree, blocks: readonly Block[]): number {
+    let wireBytes = 0;
+    let block = blocks[0]!;
+    for (const [height, level] of tree.levels.entries()) {
+      if (height > 0) block = blockAbove(block, level);
+      const isTheData = !level.array;
+      if (isTheData) continue;
+      wireBytes += this.#planner.plan(reports, level, block.count, blocks.length).wireBytes;
+    }
+    return wireBytes;
+  }
+
+  /** Makes one try: a batch with new randomness for each level of the tree, sent together. */
+  async #tryFetch(
+    group: ServerGroup,
+    signal: AbortSignal,
+    tree: Tree,
+    wanted: readonly Block[],
+  ): Promise<Uint8Array[]> {
+    const { reports } = group;
+    this.#checkStillServed(reports);
+    this.#latestReports = reports;
+
+    const batches: Batch[] = [];
+    let blocks = wanted;
+    for (const [height, level] of tree.levels.entries()) {
+      if (height > 0) blocks = blocks.map((block) => blockAbove(block, level));
+      const plan = this.#planner.plan(reports, level, blocks[0]!.count, blocks.length);
+      if (plan.usesBuckets) batches.push(await BucketBatch.create(level, reports.length, blocks));
+      else batches.push(new SeparateBatch(level, reports.length, blocks));
+    }
+    return new RoundTrip(group, this.manifest.id, signal).run(batches, tree.top);
+  }
+}

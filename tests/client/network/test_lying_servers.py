@@ -97,7 +97,7 @@ def test_never_fewer_than_two_and_shares_drops_nobody(relays, connect, enter):
     relays[0].answers = relays[1].answers = lies.short
     with pytest.raises(ServerError):
         connect(relays).read(0, 1)
-    assert len(list(server_pool.teams(range(16), 2))) == 257
+    assert len(list(server_pool.groups_to_try(range(16), 2))) == 257
 
 
 def test_a_server_that_comes_back_is_used_again(shared, enter, connect, monkeypatch):

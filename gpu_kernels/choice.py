@@ -45,6 +45,7 @@ class BackendChoice:
         return NumpyBackend(data)
 
     def _open(self, name: str, data: Bytes) -> Backend:
+        """Open the back end of that name. CUDA's answers are checked against a CPU back end."""
         if name == "cuda":
             reference = self._open("native" if BUILT else "numpy", data)
             return open_cuda(data, self.devices, reference)

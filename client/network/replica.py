@@ -167,7 +167,10 @@ class Replica:
         return describe.future(b"", timeout=min(self._watchdog.timeout, _DESCRIBE_SECONDS))
 
     def _is_alive(self) -> bool:
-        """Whether the server answers. A new connection asks, so as not to wait behind an upload."""
+        """Whether the server answers a request for its description.
+
+        The request goes on a new connection, so that it does not wait behind an upload.
+        """
         channel = open_channel(self._server, self._trust)
         try:
             return bool(self._request_description(channel).code() == grpc.StatusCode.OK)

@@ -112,7 +112,10 @@ def _other_spellings(name: bytes) -> list[tuple[Kind, bytes]]:
 
 
 def in_index(index: Index) -> Callable[[bytes, Kind], Match]:
-    """Make the `find` of `resolve` from a whole index."""
+    """Return a function that looks up a name of a given kind in the index, for `resolve` to call.
+
+    It gives None if nothing matches, and SEVERAL if more than one file has that spelling.
+    """
     tables = respelt(index)
 
     def find(name: bytes, kind: Kind) -> Match:

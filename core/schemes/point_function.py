@@ -113,7 +113,11 @@ def expand_keys(keys: Sequence[bytes], messages: int) -> Words:
 
 
 def _level_corrections(stored: Bytes, depth: int) -> Words:
-    """Read the corrections of keys that lie one to a row, by key, level, side and word."""
+    """Unpack the correction for the left and the right child at each level of each key.
+
+    `stored` has one key in each row. The result is indexed by key, level, side and 64-bit word.
+    Both sides share a seed correction, and each has its own control correction in the lowest bit.
+    """
     levels = stored[:, KEY_NODE_BYTES:-KEY_NODE_BYTES].reshape(len(stored), depth, KEY_LEVEL_BYTES)
     seed_corrections = levels[:, :, None, :KEY_NODE_BYTES]
     control_bytes = levels[:, :, KEY_NODE_BYTES:]

@@ -89,7 +89,9 @@ class Compact(SelectionScheme):
     def _decode(self, wanted_digits: Bytes, first: int, answers: Sequence[Bytes]) -> Bytes:
         """Rebuild the wanted messages. `wanted_digits` has server 0's digit of each row's message.
 
-        Subpacket j - 1 is the answer in which that digit was j, XOR the one in which it was 0.
+        `answers` has each server's answer for some consecutive rows, starting at row `first`.
+        Server n got that digit plus n, modulo the number of servers. Subpacket j - 1 is the answer
+        in which the digit was j, XOR the one in which it was 0.
         """
         servers = self.servers
         if servers == 2:  # the sum is the same whichever server had the digit 0

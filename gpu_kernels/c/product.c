@@ -235,7 +235,10 @@ static inline uint64_t queries_with_digit(const struct batch *batch, const uint6
     return equal;
 }
 
-/* Fills a panel with one subpacket of each of the column's next messages, and moves past them. */
+/* Fills a panel with one subpacket of each of the column's next messages, and moves past them.
+ *
+ * Rows come in groups of eight. `takers` first has a bit for each query that takes a row. It is
+ * then transposed, so that each query has one byte that says which of the eight rows it takes. */
 static void fill_panel(struct panel *panel, const struct job *job, struct tile tile,
                        struct column *column, size_t subpacket) {
     const struct batch *batch = job->query;

@@ -87,9 +87,10 @@ class DeviceMessages:
     def multiply_buckets(
         self, query: BucketQuery, digits: DeviceArray, among: range
     ) -> DeviceArray:
-        """Expand the query's terms among some messages into sparse rows, and multiply those.
+        """Answer a bucket query over the messages in `among`, by turning it into sparse rows.
 
-        The card expands it, since the host would take many times as long as the product does.
+        One launch counts each row's terms, a second sums the counts into row bounds, and a third
+        writes the terms. On the host this would take many times as long as the product does.
         """
         counts = cupy.zeros((query.rows + 1,), dtype=np.int64)
         bounds = cupy.empty((query.rows + 1,), dtype=np.int64)
@@ -107,18 +108,23 @@ class DeviceMessages:
         self._launch("running_sums", bounds_grid, bounds, counts, query.rows)
         deal(bounds, filling=True)
 
-        typical_row = len(among) // query.buckets // 2
+        # This estimate only decides between how many GPU blocks a row is split.
+        estimated_row_terms = len(among) // query.buckets // 2
         arguments = (query.subpackets, bounds, terms)
-        return self._multiply("sparse", query, arguments, row_terms=typical_row)
+        return self._multiply("sparse", query, arguments, row_terms=estimated_row_terms)
 
     def multiply_selections(
         self, shape: SelectionQuery, count: int, digits: DeviceArray
     ) -> DeviceArray:
-        """Multiply `count` queries that are shaped like `shape`. Their digits lie back to back."""
+        """Answer `count` queries that differ from `shape` only in their digits.
+
+        `digits` holds the digits of each query, one query after another.
+        """
         height = self.column_height(shape)
         columns = (shape.block_length, shape.first_column)
         selection = (self.count, *columns, digits, shape.width)
-        if count <= shape.subpackets + 1:  # so few read no more, one by one, than a shared pass
+        # Answering this few queries one by one reads no more memory than one shared pass does.
+        if count <= shape.subpackets + 1:
             return self._multiply(
                 "select_each", shape, selection, row_terms=height, answers=count, layers=count
             )

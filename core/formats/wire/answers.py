@@ -64,6 +64,11 @@ def _decode_pieces(serialized: bytes) -> Iterator[_UncheckedPiece]:
 
 
 def _decode_piece(answer: memoryview) -> _UncheckedPiece:
+    """Read an Answer's query number, offset and data, without copying the data.
+
+    Only the first SPARE_FIELDS fields are read, which bounds the work that a server can cause.
+    Missing data comes back empty, and `decode_answers` refuses that.
+    """
     values = dict(islice(fields(answer, "RetrieveResponse"), SPARE_FIELDS))
     query = values.get(pb.Answer.QUERY_FIELD_NUMBER, 0)
     offset = values.get(pb.Answer.OFFSET_FIELD_NUMBER, 0)

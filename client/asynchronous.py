@@ -148,9 +148,8 @@ class AsyncClient:
         self, name: Name, mode: str = "rb", *, window: int | str | None = None
     ) -> "_File":
         check_mode(mode)
-        held = self._client.snapshot()
-        windows, found = await self._run(lambda: (held.windows(window), held._names.file(name)))
-        return _File(self, windows, found)
+        windows = await self._run(partial(self._client.snapshot().windows, window))
+        return _File(self, windows, await self._run(partial(windows.stat, name)))
 
     def snapshot(self) -> Self:
         other = object.__new__(type(self))

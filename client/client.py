@@ -139,7 +139,7 @@ class Client:
     def retrieve(self, start: int, count: int) -> bytes:
         """`count` messages from `start`, the dataset's last without padding. Hides `start`."""
         retriever = self._retriever
-        return retriever.fetch([retriever.geometry.block(start, count)])[0]
+        return retriever.fetch(retriever.geometry.block(start, count))
 
     def retrieve_many(self, starts: Iterable[int], count: int) -> list[bytes]:
         """`retrieve` for each start, in batches. Every start is checked before any is sent."""
@@ -154,7 +154,7 @@ class Client:
     def read(self, offset: int, length: int) -> bytes:
         """data[offset:offset + length]. Hides `offset`, even at or past the end of the data."""
         retriever = self._retriever
-        return retriever.fetch([retriever.geometry.byte_range(offset, length)])[0]
+        return retriever.fetch(retriever.geometry.byte_range(offset, length))
 
     def read_many(self, offsets: Iterable[int], length: int) -> list[bytes]:
         """`read` for each offset, in batches. Every offset is checked before any is sent."""
@@ -252,14 +252,14 @@ class Client:
         fetches little and a run of reads more and more, so they also learn the lengths of runs.
         """
         check_mode(mode)
-        held = self.snapshot()
-        return File(held.windows(window), held._names.file(name))
+        windows = self.windows(window)
+        return File(windows, windows.stat(name))
 
     def windows(self, window: int | str | None = None) -> Windows:
         """A cache of windows, as `open` uses, for a program that reads ranges of many files."""
         names = self._names
         chosen = self._window if window is None else window
-        return Windows(names.retriever, names.largest_file, chosen, self._stand_ins)
+        return Windows(names.retriever, names.largest_file, chosen, names)
 
     def snapshot(self) -> Self:
         """A client on the same connections that keeps this version when this one is refreshed."""

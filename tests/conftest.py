@@ -6,6 +6,7 @@ from support.datasets import awkward
 from support.processes import fork_server
 from support.processes.running import Servers, random_dataset, write_folder
 
+from pcbr.client.retrieval import retriever
 from pcbr.services.datasets.pack import pack
 
 os.environ["GRPC_VERBOSITY"] = "NONE"
@@ -21,6 +22,12 @@ def clean_environment(tmp_path_factory):
         patch.setenv("PCBR_CACHE", str(tmp_path_factory.mktemp("cache")))
         with fork_server.running():
             yield
+
+
+@pytest.fixture(autouse=True)
+def batches_stay_batches(monkeypatch):
+    """The tests' datasets are so small that a client would often take them whole instead."""
+    monkeypatch.setattr(retriever, "_LEAST_SAVING_BYTES", 1 << 62)
 
 
 @pytest.fixture

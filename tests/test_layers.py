@@ -73,7 +73,7 @@ def test_schemes_and_formats_know_nothing_of_each_other():
 @pytest.mark.parametrize("pattern", FRONT_ENDS)
 def test_front_ends_use_the_public_client_alone(pattern):
     for file, path in within("client", pattern):
-        helpers = {"filesystem.py": ["combiner"], "options.py": ["settings", "network"]}
+        helpers = {"options.py": ["settings", "network"]}
         is_fsspec = file.parent.name == "filesystem"
         own = path[0] == file.parent.name or (is_fsspec and path[0] in helpers.get(file.name, []))
         entry = path == ["gateway", "server", "Gateway"] and file.name == "gateway.py"

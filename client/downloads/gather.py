@@ -1,12 +1,13 @@
 """Retrieves several files and folders as one batch, and recreates them under a local folder.
 
 Whole blocks go to one scratch file, so that no work between two calls follows a file's true size.
-The files are cut from it afterwards.
+If the whole dataset costs less than the blocks, it goes there instead. The files are cut from the
+scratch file afterwards.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, NamedTuple
@@ -18,8 +19,9 @@ from pcbr.client.downloads.output import (
     local_folder,
     place_under,
 )
-from pcbr.client.downloads.writing import HangUp, ProgressCallback, write_spans
-from pcbr.client.files.names import Target, or_raise
+from pcbr.client.downloads.writing import HangUp, ProgressCallback, write_everything, write_spans
+from pcbr.client.files.names import Target
+from pcbr.client.files.suggestions import all_or_raise
 from pcbr.client.retrieval.retriever import Retriever
 from pcbr.client.retrieval.traffic import Progress
 from pcbr.core.formats.index import Entry, FileInfo, name_to_bytes
@@ -50,7 +52,9 @@ def gather(
     nearest_existing = next(each for each in (folder, *folder.parents) if each.exists())
     with explaining_write_errors(folder), TemporaryFile(dir=nearest_existing) as scratch:
         output = Output(scratch, nearest_existing)
-        entries = _retrieve_blocks(retriever, targets, output, callback, hang_up)
+        positions = _retrieve(retriever, targets, output, callback, hang_up)
+        found = all_or_raise([target.found for target in targets])
+        entries = map(_InScratch, found, positions)
         files = [file for entry in entries for file in _files_of(retriever, entry)]
         by_place = {place_under(folder, file.entry.name): file for file in files}
         for path, file in by_place.items():
@@ -58,32 +62,35 @@ def gather(
     return sum(file.entry.size for file in by_place.values())
 
 
-def _retrieve_blocks(
+def _retrieve(
     retriever: Retriever,
     targets: Sequence[Target],
     scratch: Output,
     callback: ProgressCallback,
     hang_up: HangUp,
-) -> list[_InScratch]:
-    """Write each target's whole block, the shortest first. Then raise if a name does not exist."""
+) -> list[int]:
+    """Fill the scratch file, and return where each target's first byte lies in it."""
+    message_bytes = retriever.geometry.message_bytes
+    spans = [target.span for target in targets]
+    block_counts = Counter(span.block_length for span in spans)
+    progress = Progress(callback, sum(span.block_length for span in spans) * message_bytes)
+    if retriever.everything_is_cheaper(block_counts):
+        write_everything(retriever, scratch, progress, hang_up)
+        return [span.start * message_bytes + span.keep.start for span in spans]
 
-    def block_bytes(target: Target) -> int:
-        return target.span.block_length * retriever.geometry.message_bytes
-
-    targets = sorted(targets, key=block_bytes)
-    progress = Progress(callback, sum(map(block_bytes, targets)))
-    for size, of_that_size in groupby(targets, block_bytes):
-        whole_blocks = [replace(target.span, keep=range(size)) for target in of_that_size]
-        is_last = size == block_bytes(targets[-1])
-        hang_up_now = hang_up if is_last else None
+    positions = [0] * len(spans)
+    written = 0
+    for block_length in sorted(block_counts):
+        block_bytes = block_length * message_bytes
+        whole_blocks = []
+        for number, span in enumerate(spans):
+            if span.block_length == block_length:
+                whole_blocks.append(replace(span, keep=range(block_bytes)))
+                positions[number] = written + span.keep.start
+                written += block_bytes
+        hang_up_now = hang_up if block_length == max(block_counts) else None
         write_spans(retriever, whole_blocks, len(whole_blocks), scratch, progress, hang_up_now)
-
-    entries = []
-    block_position = 0
-    for target in targets:
-        entries.append(_InScratch(or_raise(target.found), block_position + target.span.keep.start))
-        block_position += block_bytes(target)
-    return entries
+    return positions
 
 
 def _files_of(retriever: Retriever, retrieved: _InScratch) -> Iterator[_InScratch]:

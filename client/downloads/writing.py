@@ -23,7 +23,7 @@ _FILLER = bytes(1 << 20)
 def read_span(retriever: Retriever, span: Span) -> bytes:
     """The wanted bytes of a span. A large block that disguises them goes to a temporary file."""
     if span.block_length * retriever.geometry.message_bytes <= BATCH_BYTES:
-        return retriever.fetch([span])[0]
+        return retriever.fetch(span)
     with closing(_retrieve_to_a_file(retriever, span, None, UNWATCHED)) as block:
         return block.take(span)
 
@@ -49,7 +49,7 @@ def write_spans(
     block_bytes = first.block_length * retriever.geometry.message_bytes
     blocks: Iterable[Iterable[memoryview]]
     if block_bytes <= BATCH_BYTES:
-        blocks = ([memoryview(block)] for block in retriever.fetch_many(spans, progress))
+        blocks = ([memoryview(block)] for block in retriever.fetch_many(spans, progress, count))
     else:
         blocks = _retrieve_through_files(retriever, spans, output.scratch, progress)
 
@@ -63,6 +63,18 @@ def write_spans(
     if output.scratch and not hang_up:
         _write_and_remove_filler(output.file, count * block_bytes - written)
     return written
+
+
+def write_everything(
+    retriever: Retriever, output: Output, progress: Progress, hang_up: HangUp
+) -> None:
+    """Write all of the dataset. That takes equally long whatever is wanted of it."""
+    geometry = retriever.geometry
+    with closing(FileBlock(geometry.messages, geometry.message_bytes, output.scratch)) as block:
+        retriever.fetch_everything(block, progress)
+        if hang_up:
+            hang_up()
+        output.file.writelines(block.pieces(geometry.block(0, geometry.messages)))
 
 
 def _write_and_remove_filler(file: IO[bytes], size: int) -> None:
@@ -87,7 +99,7 @@ def _retrieve_to_a_file(
 ) -> FileBlock:
     block = FileBlock(span.block_length, retriever.geometry.message_bytes, scratch)
     try:
-        retriever.fill([span], progress, block)
+        retriever.fetch_to_file(span, block, progress)
     except BaseException:
         block.close()
         raise

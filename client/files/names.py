@@ -9,6 +9,7 @@ from hashlib import sha256
 from pathlib import PurePath
 from typing import NamedTuple, TypeVar
 
+from pcbr.client.files.remembered_names import RememberedNames
 from pcbr.client.files.stand_ins import Located, StandIns
 from pcbr.client.files.suggestions import MissingError, shown
 from pcbr.client.retrieval.retriever import Retriever
@@ -43,6 +44,7 @@ class Names:
     def __init__(self, retriever: Retriever, stand_ins: StandIns) -> None:
         self.retriever = retriever
         self._stand_ins = stand_ins
+        self._remembered = RememberedNames()
 
     def find(self, names: Iterable[Name]) -> list[Entry | UsageError]:
         """What each name stands for. It takes one round trip, or none once the index is here.
@@ -50,6 +52,8 @@ class Names:
         A repeated name is looked up again, so that the batch's size shows no repeats.
         """
         typed = [_as_bytes(name) for name in names]
+        if not typed:
+            return []
         spellings = [each for name in typed for each in spelling.candidates(name)]
         find = self._finder(spellings)
         return [self._explained(name, spelling.resolve(name, find)) for name in typed]
@@ -61,7 +65,7 @@ class Names:
             keys = b"".join(sha256(name).digest() for name in names)
             page_count = retriever.summary.trees[NAMES].base.messages
             page_numbers = directory.page_of(keys, retriever.manifest.id, page_count).tolist()
-            pages = retriever.pages_of_names(page_numbers)
+            pages = retriever.name_pages(page_numbers)
             if pages is not None:
                 return directory.in_pages(names, pages)
         return retriever.tables.find_in_index
@@ -76,24 +80,31 @@ class Names:
     def _missing(self, kind: str, name: bytes) -> NoSuchFileError:
         return MissingError(kind, name, self.retriever.tables.index_if_parsed)
 
-    def locate(self, names: Sequence[Name]) -> list[Located]:
-        """The file to read for each name: its own, or else a stand-in."""
+    def find_for_windows(self, names: Sequence[Name]) -> list[Entry | UsageError]:
+        """`find`, and remember the results for `recall`."""
         found = self.find(names)
-        return [self._located(name, entry) for name, entry in zip(names, found, strict=True)]
+        for name, entry in zip(names, found, strict=True):
+            self._remembered.remember(_as_bytes(name), entry)
+        return found
 
-    def _located(self, name: Name, found: Entry | UsageError) -> Located:
-        stand_in = self._stand_ins.empty_file(_as_bytes(name))  # made for all, to take equally long
+    def recall(self, name: Name) -> Entry | UsageError | None:
+        """What a name stands for, if a windowed read has looked it up lately."""
+        return self._remembered.recall(_as_bytes(name))
+
+    def locate(self, name: Name, found: Entry | UsageError, largest_stand_in: int) -> Located:
+        """The file to read for a name that has been looked up: its own, or else a stand-in.
+
+        The stand-in is as large as its drawn size class allows, up to `largest_stand_in`.
+        """
+        # The stand-in is drawn for every name, so that all take equally long.
+        power = self._stand_ins.size_power(_as_bytes(name), self._files_by_power)
+        size = min(1 << power, self.largest_file, largest_stand_in)
+        stand_in = self._stand_ins.file(_as_bytes(name), size)
         if isinstance(found, FileInfo):
             return Located(found)
         if isinstance(found, FolderInfo):
             return Located(stand_in, _not_a_file(found))
-        return Located(stand_in, found)
-
-    def file(self, name: Name) -> FileInfo:
-        """The file of that name, for a caller that reads nothing yet."""
-        (located,) = self.locate([name])
-        located.raise_if_missing()
-        return located.file
+        return Located(stand_in, copy(found))
 
     def folder(self, name: Name) -> bytes:
         """The folder's name as the index has it."""
@@ -124,7 +135,7 @@ class Names:
             found = _not_a_file(found)
 
         # The stand-in is drawn for every name, so that all take equally long.
-        entry: Entry = self._stand_ins.empty_file(_as_bytes(name))
+        entry: Entry = self._stand_ins.file(_as_bytes(name), 0)
         power = self._stand_ins.size_power(_as_bytes(name), self._files_by_power)
         if not isinstance(found, UsageError):
             entry = found
@@ -145,7 +156,7 @@ class Names:
         if length is None:
             ((found, whole),) = self.targets([name], size_class, folders=False)
             return Target(found, replace(whole, keep=whole.keep[offset:]))
-        ((file, error),) = self.locate([name])
+        file, error = self.locate(name, self.find([name])[0], largest_stand_in=0)
         skipped = min(offset, file.size)
         wanted = min(length, file.size - skipped)
         return Target(error or file, geometry.byte_range(file.offset + skipped, wanted, length))

@@ -36,9 +36,9 @@ class StandIns:
     def __init__(self) -> None:
         self._secret = secrets.token_bytes(32)
 
-    def empty_file(self, name: bytes) -> FileInfo:
-        """An empty file. It has the name, so that its windows are cached as a real file's are."""
-        return FileInfo(name_to_text(spelling.canonical(name)), 0, 0)
+    def file(self, name: bytes, size: int) -> FileInfo:
+        """A file of that size. It has the name, so its windows are cached as a real file's are."""
+        return FileInfo(name_to_text(spelling.canonical(name)), 0, size)
 
     def size_power(self, name: bytes, files_by_power: Sequence[int]) -> int:
         """The size class of a file drawn at random, as a power of two.

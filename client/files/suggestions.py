@@ -1,11 +1,13 @@
 """The error for a name that is no file, with the one that may have been meant."""
 
 from bisect import bisect_left
+from collections.abc import Sequence
+from copy import copy
 from difflib import get_close_matches
 from typing import Any, Self
 
-from pcbr.core.errors import NoSuchFileError
-from pcbr.core.formats.index import Index, name_to_text
+from pcbr.core.errors import NoSuchFileError, UsageError
+from pcbr.core.formats.index import Entry, Index, name_to_text
 from pcbr.core.text import printable
 
 _COMPARED = 2000  # names near the typed one; difflib takes about 20 µs over each
@@ -24,14 +26,14 @@ class MissingError(NoSuchFileError):
     def __init__(self, kind: str, name: bytes, index: Index | None) -> None:
         super().__init__(f"the dataset has no {kind} {shown(name)}")
         self._kind = kind
-        self._name = name
+        self.name = name
         self._index = index
 
     def __copy__(self) -> Self:
-        return type(self)(self._kind, self._name, self._index)
+        return type(self)(self._kind, self.name, self._index)
 
     def __str__(self) -> str:
-        meant = _closest(self._index, self._name) if self._index else None
+        meant = _closest(self._index, self.name) if self._index else None
         advice = f"did you mean {shown(meant)}?" if meant else "`pcbr ls` lists them"
         return f"{self.args[0]}; {advice}"
 
@@ -42,6 +44,21 @@ class MissingError(NoSuchFileError):
 # Tracebacks show the public name.
 MissingError.__module__ = NoSuchFileError.__module__
 MissingError.__qualname__ = "NoSuchFileError"
+
+
+def all_or_raise(found: Sequence[Entry | UsageError]) -> list[Entry]:
+    """The files and folders that some names stand for, or one error that names all that do not."""
+    entries = [each for each in found if not isinstance(each, UsageError)]
+    errors = {each.args: each for each in found if isinstance(each, UsageError)}  # without repeats
+    if not errors:
+        return entries
+    if len(errors) == 1:
+        raise copy(errors.popitem()[1])  # a cycle through the original would keep the caller's data
+    absent = [shown(each.name) for each in errors.values() if isinstance(each, MissingError)]
+    problems = [str(each) for each in errors.values() if not isinstance(each, MissingError)]
+    if absent:
+        problems.insert(0, f"the dataset has no file {' or '.join(absent)}; `pcbr ls` lists them")
+    raise NoSuchFileError("; ".join(problems))
 
 
 def _closest(index: Index, name: bytes) -> bytes | None:

@@ -2,8 +2,8 @@
 
 from bisect import bisect_left, bisect_right, insort
 from collections import OrderedDict, defaultdict
-from collections.abc import Iterable, Sequence
-from concurrent.futures import CancelledError, Future
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from pcbr.client.network import forks
 from pcbr.client.retrieval.retriever import Retriever
-from pcbr.client.retrieval.traffic import Progress
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo
 from pcbr.core.geometry import Geometry, Span
@@ -21,6 +20,8 @@ CACHE_WINDOWS = 4096
 
 _FEWEST_WINDOWS = 2  # a reader needs its own and the one ahead, however large they are
 _START = attrgetter("start")
+
+_Retrieval = Future[list[bytes]]
 
 
 class Window(NamedTuple):
@@ -46,7 +47,7 @@ class _Fetch:
     """Windows of one size that go out together. It is called off when its last claim is dropped."""
 
     windows: dict[Window, "CachedWindow"] = field(default_factory=dict, repr=False)
-    progress: Progress = field(default_factory=lambda: Progress(None, 0))
+    retrieval: _Retrieval | None = None
     claims: int = 0
 
 
@@ -92,43 +93,47 @@ class WindowCache:
                 cached = self._windows[window]
                 cached.fetch.claims += 1
                 claimed.append(cached)
-            self._running.update(new_fetches.values())
-            to_start = [(fetch, fetch.windows) for fetch in new_fetches.values()]
+            deliveries = [self._start(fetch) for fetch in new_fetches.values()]
             self._evict()
-        for fetch, its_windows in to_start:
-            self._start(fetch, its_windows)
+        for retrieval, deliver in deliveries:
+            retrieval.add_done_callback(deliver)  # it takes the lock, and may run at once
         return claimed
+
+    def holds(self, window: Window) -> bool:
+        """Whether a window is here or on its way. If so, it counts as used, so that it stays."""
+        with self._lock:
+            if window in self._windows:
+                self._windows.move_to_end(window)
+            return window in self._windows
 
     def drop(self, claimed: Iterable[CachedWindow]) -> None:
         """Take back claims. A claim that is never dropped keeps its window coming."""
+        unwanted = []
         with self._lock:
             for cached in claimed:
                 cached.fetch.claims -= 1
                 if not cached.fetch.claims:
-                    self._call_off(cached.fetch)
+                    unwanted.append(self._end(cached.fetch))
+        _cancel(unwanted)
 
     def drop_all(self) -> None:
         with self._lock:
-            for fetch in list(self._running):
-                self._call_off(fetch)
+            unwanted = [self._end(fetch) for fetch in list(self._running)]
+        _cancel(unwanted)
 
-    def _start(self, fetch: _Fetch, windows: dict[Window, CachedWindow]) -> None:
-        retrieve = partial(self._retrieve, list(windows), fetch.progress)
-        retrieval = forks.spawn(retrieve, "pcbr-window")
-        retrieval.add_done_callback(partial(self._deliver, fetch, list(windows.values())))
+    def _start(self, fetch: _Fetch) -> tuple[_Retrieval, Callable[[_Retrieval], None]]:
+        """Start a fetch. Return its retrieval, and what must be called when that has ended."""
+        spans = [window.span(self._retriever.geometry) for window in fetch.windows]
+        fetch.retrieval = self._retriever.submit(spans)
+        self._running.add(fetch)
+        return fetch.retrieval, partial(self._deliver, fetch, list(fetch.windows.values()))
 
-    def _retrieve(self, windows: list[Window], progress: Progress) -> list[bytes]:
-        spans = [window.span(self._retriever.geometry) for window in windows]
-        if len(spans) == 1:
-            return self._retriever.fetch(spans, progress)
-        return list(self._retriever.fetch_many(spans, progress))
-
-    def _deliver(
-        self, fetch: _Fetch, waiting: list[CachedWindow], retrieval: Future[list[bytes]]
-    ) -> None:
-        failure = retrieval.exception()
-        if isinstance(failure, CancelledError):
+    def _deliver(self, fetch: _Fetch, waiting: list[CachedWindow], retrieval: _Retrieval) -> None:
+        failure: BaseException | None
+        if retrieval.cancelled():
             failure = UsageError("the file was closed during the read; open it again")
+        else:
+            failure = retrieval.exception()
         with self._lock:
             if not failure:
                 for cached, data in zip(waiting, retrieval.result(), strict=True):
@@ -138,17 +143,20 @@ class WindowCache:
             for cached in waiting:
                 cached.future.set_exception(failure)
 
-    def _call_off(self, fetch: _Fetch) -> None:
-        self._end(fetch)
-        fetch.progress.cancel()
+    def _end(self, fetch: _Fetch) -> _Retrieval | None:
+        """Forget the windows that have not arrived, so that the next reader asks anew.
 
-    def _end(self, fetch: _Fetch) -> None:
-        """Forget the windows that have not arrived, so that the next reader asks anew."""
+        Return the retrieval, unless the fetch has been ended before.
+        """
         for window, cached in fetch.windows.items():
             if not cached.future.done() and self._windows.get(window) is cached:
                 self._remove(window)
-        fetch.windows = {}  # or one window in the cache would keep all the others in memory
+        retrieval = fetch.retrieval
+        # Otherwise one window in the cache would keep all the others in memory.
+        fetch.windows = {}
+        fetch.retrieval = None
         self._running.discard(fetch)
+        return retrieval
 
     def _evict(self) -> None:
         while len(self._windows) > CACHE_WINDOWS or (
@@ -172,3 +180,10 @@ class WindowCache:
         del siblings[siblings.index(window, first_at_that_start)]
         if not siblings:
             del self._by_file_and_size[window.file, window.size]
+
+
+def _cancel(retrievals: Iterable[_Retrieval | None]) -> None:
+    """Call this without the cache's lock, which a cancelled retrieval takes to tell its readers."""
+    for retrieval in retrievals:
+        if retrieval:
+            retrieval.cancel()

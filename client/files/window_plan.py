@@ -6,6 +6,7 @@ many a file touches would tell where it lies, and one file's window would serve 
 Adaptive windows lie on no grid. A run's first window begins where its first read does. Each of the
 others begins where the one before it ends, a step up the ladder. So a run's windows follow from its
 length alone, and readers need no state: whoever goes on from a window's end continues its run.
+A read of a whole file begins at the step that holds the file, so a small file is one window.
 """
 
 from collections import OrderedDict
@@ -58,7 +59,11 @@ class WindowPlanner:
         covered = self._covered(file, part, length)
         if not covered:
             return
-        window, in_a_run = self._first_window(file, covered.start, length or 1)
+        if self._is_whole_file(file, part):
+            window = self._first_window_of_whole_file(file)
+            in_a_run = False
+        else:
+            window, in_a_run = self._first_window(file, covered.start, length or 1)
         while window.start < covered.stop:
             following = self._window_after(window)
             ahead = following if in_a_run else None
@@ -107,6 +112,23 @@ class WindowPlanner:
         else:
             stop = min(first + length, self._largest_file)
         return range(first, max(stop, first + 1))
+
+    def _is_whole_file(self, file: FileInfo, part: slice) -> bool:
+        """Whether adaptive windows should take the file in one go, or as nearly as they can.
+
+        A read of a long file that names its start may be a player's, which can stop anywhere.
+        """
+        if not self._adaptive or part.stop is not None:
+            return False
+        return part.start is None or (part.start == 0 and file.size <= ladder.STEEP_BYTES)
+
+    def _first_window_of_whole_file(self, file: FileInfo) -> Window:
+        """The lowest step that holds the file, up to STEEP_BYTES, or a larger one that is here."""
+        size = ladder.lowest_step(self._sizes, min(file.size, ladder.STEEP_BYTES))
+        held = self._cache.find(file, 0, self._sizes)
+        if held and held.size >= size:
+            return held
+        return Window(file, 0, size)
 
     def _first_window(self, file: FileInfo, position: int, length: int) -> tuple[Window, bool]:
         """The window in which a read begins, and whether the reader has run on into it."""

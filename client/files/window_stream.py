@@ -36,7 +36,9 @@ class WindowStream:
         self._planned = (read for part in parts for read in planner.plan(file, part))
         self._under_way: deque[tuple[WindowRead, CachedWindow]] = deque()
         self._claims: list[CachedWindow] = []
-        self._bytes_left = sum(len(range(file.size)[part]) for part in parts)
+        self._bytes_left = 0  # none of a stand-in's bytes are handed over
+        if self.file:
+            self._bytes_left = sum(len(range(file.size)[part]) for part in parts)
         self._lock = forks.lock()
 
     def __iter__(self) -> Self:
@@ -45,7 +47,7 @@ class WindowStream:
     def __next__(self) -> bytes:
         data = self._receive()
         self._bytes_left -= len(data or b"")
-        if not self._bytes_left:
+        if self._bytes_left <= 0:
             # A reader hangs up once it has the last byte. Windows past the file's end must be in
             # by then, or calling them off would show where the file ends.
             while self._receive() is not None:

@@ -13,9 +13,12 @@ from pcbr.client.files.window_plan import WindowPlanner
 from pcbr.client.files.window_stream import WindowStream
 from pcbr.client.retrieval.retriever import Retriever
 from pcbr.core.errors import UsageError
-from pcbr.core.formats.index import FileInfo
+from pcbr.core.formats.index import Entry, FileInfo
 
 _LONG_RUNS = 4  # the cache has room for this many runs at the top step, with two windows each
+# Under adaptive windows an absent name is read as a file of its drawn size class. Past this size
+# it passes for a reader who hangs up, or one mistyped name could download gigabytes.
+_LARGEST_STAND_IN_BYTES = 64 << 20
 
 
 class Windows:
@@ -33,7 +36,7 @@ class Windows:
         version: Retriever,
         largest_file: int,
         window: ladder.WindowSetting,
-        stand_ins: StandIns | None = None,
+        names: Names | None = None,
     ) -> None:
         window = ladder.parse_window(window)
         geometry = version.geometry
@@ -44,16 +47,29 @@ class Windows:
             least_cache_bytes = _LONG_RUNS * 2 * self.sizes[-1]
         else:
             self.sizes = (int(window or ladder.fixed_size(geometry, largest_file)),)
-        self._names = Names(version, stand_ins or StandIns())
+        self._adaptive = adaptive
+        self._names = names or Names(version, StandIns())
         self._cache = WindowCache(version, least_cache_bytes)
         self._planner = WindowPlanner(self._cache, self.sizes, adaptive, largest_file)
+
+    def stat(self, name: Name) -> FileInfo:
+        """The file of that name, for a reader who will ask for its bytes later.
+
+        Adaptive windows skip the look-up of a name that they remember.
+        """
+        found = self._names.recall(name) if self._adaptive else None
+        if found is None:
+            (found,) = self._names.find_for_windows([name])
+        located = self._names.locate(name, found, largest_stand_in=0)
+        located.raise_if_missing()
+        return located.file
 
     def read(
         self, file: FileInfo | Name, start: int | None = None, stop: int | None = None
     ) -> bytes:
         """The file's bytes [start:stop]."""
         part = _checked(slice(start, stop))
-        (located,) = self._locate([file])
+        (located,) = self._locate([(file, [part])])
         (data,) = self._read([(located.file, part)])
         located.raise_if_missing()
         return data
@@ -72,7 +88,9 @@ class Windows:
         """Slices of files, as one batch. For a name that is no file, the list holds the error."""
         reads = list(wanted)
         parts = [_checked(part) for _, part in reads]
-        located = self._locate([file for file, _ in reads])
+        located = self._locate(
+            [(file, [part]) for (file, _), part in zip(reads, parts, strict=True)]
+        )
         files = [each.file for each in located]
         results = self._read(list(zip(files, parts, strict=True)))
         return [each.error or data for each, data in zip(located, results, strict=True)]
@@ -86,7 +104,7 @@ class Windows:
     def stream_many(self, file: FileInfo | Name, parts: Iterable[slice]) -> WindowStream:
         """Several slices of one file, one after the other. No piece holds bytes of two."""
         checked = [_checked(part) for part in parts]
-        (located,) = self._locate([file])
+        (located,) = self._locate([(file, checked)])
         return WindowStream(self._cache, self._planner, located, checked)
 
     def close(self) -> None:
@@ -96,17 +114,51 @@ class Windows:
     def _bytes_in_window(self, file: FileInfo, position: int) -> int:
         return self._planner.bytes_in_window(file, position)
 
-    def _locate(self, files: Sequence[FileInfo | Name]) -> list[Located]:
-        """The file to read for each. All names among them are looked up as one batch."""
-        names = [file for file in files if not isinstance(file, FileInfo)]
-        if not all(isinstance(name, str | bytes | os.PathLike) for name in names):
+    def _locate(self, reads: Sequence[tuple[FileInfo | Name, Sequence[slice]]]) -> list[Located]:
+        """The file to read for each. The names that must be looked up go out as one batch.
+
+        A look-up that is skipped shows that a name was repeated. Adaptive windows accept that.
+        Fixed ones skip look-ups only if the servers then see nothing at all.
+        """
+        files = [file for file, _ in reads]
+        if not all(isinstance(file, FileInfo | str | bytes | os.PathLike) for file in files):
             raise UsageError("give the file's name, or the FileInfo that `stat` returns for it")
-        looked_up = iter(self._names.locate(names) if names else [])
-        return [Located(file) if isinstance(file, FileInfo) else next(looked_up) for file in files]
+        known = [self._recall(file) for file in files]
+        if not self._adaptive and not self._is_all_cached(known, [parts for _, parts in reads]):
+            known = [Located(file) if isinstance(file, FileInfo) else None for file in files]
+
+        unknown = [
+            file
+            for file, located in zip(files, known, strict=True)
+            if located is None and not isinstance(file, FileInfo)
+        ]
+        looked_up = map(self._located, unknown, self._names.find_for_windows(unknown))
+        return [located or next(looked_up) for located in known]
+
+    def _recall(self, file: FileInfo | Name) -> Located | None:
+        if isinstance(file, FileInfo):
+            return Located(file)
+        found = self._names.recall(file)
+        return None if found is None else self._located(file, found)
+
+    def _located(self, name: Name, found: Entry | UsageError) -> Located:
+        largest_stand_in = _LARGEST_STAND_IN_BYTES if self._adaptive else 0
+        return self._names.locate(name, found, largest_stand_in)
+
+    def _is_all_cached(
+        self, files: Sequence[Located | None], slices: Sequence[Sequence[slice]]
+    ) -> bool:
+        for located, parts in zip(files, slices, strict=True):
+            if located is None:
+                return False
+            reads = (read for part in parts for read in self._planner.plan(located.file, part))
+            if not all(self._cache.holds(read.window) for read in reads):
+                return False
+        return True
 
     def _read(self, wanted: Sequence[tuple[FileInfo, slice]]) -> list[bytes]:
         """Slices of files. All windows that the cache lacks go out together."""
-        plans = [list(self._planner.plan(file, part)) for file, part in wanted]
+        plans = [list(self._planner.plan(file, _as_whole(part))) for file, part in wanted]
         last_reads = [plan[-1] for plan in plans if plan]
         windows = [read.window for plan in plans for read in plan]
         windows += [window for read in last_reads for window in read.ahead_at_once()]
@@ -122,6 +174,11 @@ class Windows:
             raise
         self._cache.claim(read.ahead for read in last_reads if read.ahead)
         return results
+
+
+def _as_whole(part: slice) -> slice:
+    """Mark a slice from 0 to the end as the whole file, for a reader who waits for all of it."""
+    return slice(None) if part == slice(0, None) else part
 
 
 def _checked(part: slice) -> slice:

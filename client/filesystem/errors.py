@@ -22,13 +22,9 @@ def refuse_to_write(*arguments: object, **options: object) -> NoReturn:
     raise _ReadOnlyError(errno.EROFS, "a pcbr dataset is read-only")
 
 
-def is_a_folder(name: str) -> IsADirectoryError:
-    return _FolderError(errno.EISDIR, "it is a folder", name)
-
-
 def for_fsspec(error: Exception) -> Exception:
     if isinstance(error, NotAFileError):
-        return is_a_folder(error.folder)
+        return _FolderError(errno.EISDIR, "it is a folder", error.folder)
     return error
 
 

@@ -39,9 +39,12 @@ class OpenFile(AbstractBufferedFile):  # type: ignore[misc]
             raise UsageError("the file is closed; open it again")
         to_the_end = length is None or length < 0
         stop = None if to_the_end else self.loc + int(length or 0)
-        if self.loc >= self.size:  # fsspec's cache would give that away by fetching nothing
-            return self._view.windows.read(self._file, self.loc, stop)
-        data: bytes = self.cache._fetch(self.loc, self.size if to_the_end else stop)
+        data: bytes
+        # At the file's end, fsspec's cache would give the position away by fetching nothing.
+        if self.cache.name == "none" or self.loc >= self.size:
+            data = self._view.windows.read(self._file, self.loc, stop)
+        else:
+            data = self.cache._fetch(self.loc, self.size if to_the_end else stop)
         self.loc += len(data)
         return data
 

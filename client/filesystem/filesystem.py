@@ -17,9 +17,8 @@ from fsspec.implementations.local import make_path_posix, trailing_sep
 from fsspec.spec import make_instance
 from fsspec.utils import isfilelike
 
-from pcbr.client import Client, FolderInfo, PcbrError
-from pcbr.client.combiner import Combiner
-from pcbr.client.filesystem.errors import for_fsspec, is_a_folder, or_raise, refuse_to_write
+from pcbr.client import Client, PcbrError
+from pcbr.client.filesystem.errors import for_fsspec, or_raise, refuse_to_write
 from pcbr.client.filesystem.file import OpenFile, View
 from pcbr.client.filesystem.metadata import Metadata
 from pcbr.client.filesystem.options import (
@@ -45,7 +44,6 @@ class PcbrFileSystem(Metadata, metaclass=CachedBySettings):
         self._file_defaults = defaults_of_files(options)
         client = Client(**_settings.arguments)
         self._view = View(client, client.windows())
-        self._combiner = Combiner[_Range, bytes | Exception]()
 
     def refresh(self) -> None:
         """Move to the newest version that the servers share. Open files keep the one they have."""
@@ -68,8 +66,8 @@ class PcbrFileSystem(Metadata, metaclass=CachedBySettings):
     def cat_file(
         self, path: str, start: int | None = None, end: int | None = None, **options: Any
     ) -> bytes:
-        """A file's bytes [start:end]. Calls from a pool of threads, as zarr's, go out together."""
-        return or_raise(self._combiner.call(self._read, (path, slice(start, end))))
+        (result,) = self._read([(path, slice(start, end))])
+        return or_raise(result)
 
     def cat(
         self, path: Any, recursive: bool = False, on_error: str = "raise", **options: Any
@@ -200,11 +198,12 @@ class PcbrFileSystem(Metadata, metaclass=CachedBySettings):
         if mode != "rb":
             refuse_to_write()
         view = self._view
-        found = view.client.stat(self._strip_protocol(path))
-        if isinstance(found, FolderInfo):
-            raise is_a_folder(found.name)
+        try:
+            file = view.windows.stat(self._strip_protocol(path))
+        except NotAFileError as error:
+            raise for_fsspec(error) from None
         given = {key: value for key, value in options.items() if value is not None}
-        return OpenFile(self, view, found, self._file_defaults | given)
+        return OpenFile(self, view, file, self._file_defaults | given)
 
     mkdir = makedirs = rmdir = rm_file = _rm = cp_file = refuse_to_write
 

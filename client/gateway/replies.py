@@ -12,7 +12,7 @@ from aiohttp import web
 
 from pcbr.client import FileInfo, NoSuchFileError, PcbrError
 from pcbr.client.gateway import bodies, http_rules, pages
-from pcbr.client.gateway.view import HOME_PAGE, View
+from pcbr.client.gateway.view import HOME_PAGE, ICON, View
 from pcbr.core.errors import NotAFileError, WithdrawnError
 from pcbr.core.formats.index import FolderInfo, name_to_text
 
@@ -37,6 +37,9 @@ class Reply:
         self._precondition_status = _precondition_status(request, self._etag)
 
     async def send(self) -> web.StreamResponse:
+        if self._path == ICON and self._view.lacks_icon:
+            # Browsers ask for it unbidden, and its stand-in could be as long as a film.
+            return self._not_found()
         try:
             if not self._path or self._path.endswith(b"/"):
                 return await self._send_folder()

@@ -1,10 +1,11 @@
 """What the gateway knows of one version of the dataset."""
 
-from pcbr.client import Client, FileInfo, Windows
+from pcbr.client import Client, FileInfo, UsageError, Windows
 from pcbr.core.formats.index import name_to_text
 from pcbr.core.formats.manifest import file_tag
 
 HOME_PAGE = b"index.html"
+ICON = b"favicon.ico"
 
 
 class View:
@@ -15,8 +16,10 @@ class View:
         self.windows: Windows = self.client.windows()
         self.file_count = sum(self.client.size_classes().values())
         self.listings = listings
-        # Every gateway that lists asks this before any request, so the look-up shows nothing.
-        self._has_home_page = listings and self._is_file(HOME_PAGE)
+        # Every gateway asks this before any request, so the look-up shows nothing.
+        home_page, icon = self.client.stat_many([HOME_PAGE, ICON])
+        self._has_home_page = isinstance(home_page, FileInfo)
+        self.lacks_icon = isinstance(icon, UsageError)
 
     def may_list(self, folder: bytes) -> bool:
         """Whether a request for that folder could end in a listing.
@@ -30,7 +33,3 @@ class View:
     def etag(self, path: bytes) -> str:
         """A tag of the path alone, so that conditions are judged alike for absent names."""
         return f'"{file_tag(self.client.info.id, name_to_text(path))}"'
-
-    def _is_file(self, name: bytes) -> bool:
-        (found,) = self.client.stat_many([name])
-        return isinstance(found, FileInfo)

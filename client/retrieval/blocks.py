@@ -67,6 +67,15 @@ class FileBlock:
                 still_wanted -= kept_bytes
                 yield buffer[:kept_bytes]
 
+    def cut(self, span: Span) -> bytes:
+        """The wanted bytes of a shorter block, from a file that holds all messages.
+
+        That block is read whole, however little of it is wanted.
+        """
+        self._file.seek(span.start * self._message_bytes)
+        block = self._file.read(span.block_length * self._message_bytes)
+        return block[span.keep.start : span.keep.stop]
+
     def take(self, span: Span) -> bytes:
         """The wanted bytes, in memory.
 

@@ -16,19 +16,27 @@ from pcbr.core.verify import DIGEST_BYTES
 
 
 @dataclass(frozen=True)
+class Choices:
+    """What the client has settled about some retrievals before it plans them."""
+
+    scheme_name: str
+    allows_buckets: bool = True
+
+
+@dataclass(frozen=True)
 class Planner:
     """Chooses how blocks are asked for, and makes their batches.
 
-    Servers see its choices, so these follow only from the group, the scheme's name and sizes.
+    Servers see the result, so it follows only from the group, the choices and sizes.
     """
 
     group: ServerGroup
-    scheme_name: str
+    choices: Choices
 
     def batch_size(self, array: int, geometry: Geometry, block_length: int) -> int:
         """How many blocks of this length belong in one batch."""
         scheme = self._choose_scheme(array, geometry, block_length)
-        return batch_size(self.scheme_name, scheme, self.group.has(wire.BUCKETS))
+        return batch_size(self.choices.scheme_name, scheme, self._may_use_buckets())
 
     def batch(
         self, array: int, geometry: Geometry, spans: Sequence[Span], file: FileBlock | None = None
@@ -59,6 +67,15 @@ class Planner:
             return moved_bytes
         return block_count * moved_bytes
 
+    def cost_in_batches(self, geometry: Geometry, block_length: int, block_count: int) -> int:
+        """The bytes that any number of blocks of messages move, up and down."""
+        size = self.batch_size(MESSAGES, geometry, block_length)
+        full_batches, rest = divmod(block_count, size)
+        total = self.cost(MESSAGES, geometry, block_length, rest)
+        if full_batches:
+            total += full_batches * self.cost(MESSAGES, geometry, block_length, size)
+        return total
+
     def proof_cost(self, tree: Tree, block_length: int, block_count: int) -> int:
         """The bytes that the proof pages for so many blocks move, up and down."""
         total = 0
@@ -68,18 +85,21 @@ class Planner:
             total += self.cost(array, level, span.block_length, block_count)
         return total
 
+    def _may_use_buckets(self) -> bool:
+        return self.choices.allows_buckets and self.group.has(wire.BUCKETS)
+
     def _choose_method(
         self, array: int, geometry: Geometry, block_length: int, block_count: int
     ) -> Scheme | Bucketed:
         """Buckets if all servers have them and they are better, or else a scheme for each block."""
         scheme = self._choose_scheme(array, geometry, block_length)
-        if not self.group.has(wire.BUCKETS):
+        if not self._may_use_buckets():
             return scheme
-        return choose_buckets(self.scheme_name, scheme, block_count) or scheme
+        return choose_buckets(self.choices.scheme_name, scheme, block_count) or scheme
 
     def _choose_scheme(self, array: int, geometry: Geometry, block_length: int) -> Scheme:
         """The scheme for one block. Where `compact` replaces another, it hides at least as much."""
-        name = self.scheme_name
+        name = self.choices.scheme_name
         servers_lack_keys = name == "keys" and not self.group.has(wire.KEYS)
         is_for_pages = array != MESSAGES
         if servers_lack_keys or (is_for_pages and name in ("auto", "capacity")):

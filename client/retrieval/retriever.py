@@ -1,30 +1,36 @@
-"""Retrievals from one version of a dataset."""
+"""Retrievals from one version of a dataset, in any number: alone, joined, or in batches."""
 
 import logging
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from concurrent.futures import Future
+from contextlib import closing
 from contextvars import copy_context
+from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 
 from pcbr.client.network import forks
-from pcbr.client.network.server_group import ServerGroup
 from pcbr.client.network.server_pool import ServerPool
-from pcbr.client.retrieval.batches import Batch
 from pcbr.client.retrieval.blocks import FileBlock
-from pcbr.client.retrieval.planning import Planner, all_pass
-from pcbr.client.retrieval.round_trip import RoundTrip
-from pcbr.client.retrieval.tables import PendingTables, Tables, wait_for
-from pcbr.client.retrieval.traffic import UNWATCHED, Meter, Progress
-from pcbr.core.errors import DatasetError, MalformedError, VerificationError
+from pcbr.client.retrieval.joining import Joiner
+from pcbr.client.retrieval.planning import Choices, Planner
+from pcbr.client.retrieval.sender import BatchSender
+from pcbr.client.retrieval.traffic import UNWATCHED, Meter, Progress, wait_in_scope
+from pcbr.core.errors import UsageError
 from pcbr.core.formats import wire
-from pcbr.core.formats.manifest import Manifest, Pin
-from pcbr.core.formats.summary import Summary, derive
-from pcbr.core.formats.tree import MESSAGES, NAMES
+from pcbr.core.formats.manifest import Pin
+from pcbr.core.formats.summary import derive
+from pcbr.core.formats.tree import MESSAGES
 from pcbr.core.geometry import Span
+from pcbr.core.schemes.choice import BATCH_BYTES
 
 _BATCHES_IN_FLIGHT = 2
+_JOINED_BLOCKS = 4096  # in one batch; making the queries for more would keep the first waiting
+_LEAST_SAVING_BYTES = 1 << 20  # less is not worth a temporary file of the whole dataset
+
+# A block of all messages hides nothing less under any scheme, and `auto` takes the cheapest.
+_FOR_THE_WHOLE_DATASET = Choices("auto")
 
 log = logging.getLogger("pcbr.client")
 
@@ -32,25 +38,21 @@ log = logging.getLogger("pcbr.client")
 class Retriever:
     """Makes the retrievals from one version of a dataset. Threads may share it.
 
-    The version is the pinned one, or else the newest that the servers share.
-
     Attributes:
         summary: what proof pages are checked against, or None if the whole tables must be used.
         tables: the digests and the index, which are downloaded when they are first needed.
     """
 
     def __init__(self, pool: ServerPool, meter: Meter, scheme: str, pin: Pin | None) -> None:
-        self._pool = pool
-        self._meter = meter
-        self._scheme_name = scheme
-        pinned_id = pin.id if pin else None
-        self.manifest, group = pool.agree(pinned_id)
+        self._sender = BatchSender(pool, meter, pin)
+        self._choices = Choices(scheme)
+        self._block_joiner = Joiner[Span, bytes]()
+        self._name_joiner = Joiner[int, bytes]()
+        self.manifest = self._sender.manifest
         self.geometry = self.manifest.geometry
-        # It sizes batches before their servers are chosen. Each try replaces it with its own.
-        self._latest_planner = Planner(group, scheme)
-        self.summary = _trusted_summary(self.manifest, group, pin)
-        self.tables = Tables(pool, meter, self.manifest, self._serves_pages(group))
-        if scheme == "keys" and not group.has(wire.KEYS):
+        self.summary = self._sender.summary
+        self.tables = self._sender.tables
+        if scheme == "keys" and not self._sender.latest_group.has(wire.KEYS):
             log.warning("a server is too old for the scheme keys, so compact takes its place")
 
     def long_id(self) -> str:
@@ -65,166 +67,131 @@ class Retriever:
             return derived.summary.long_id
         return self.manifest.id
 
-    def fetch(self, spans: Sequence[Span], progress: Progress = UNWATCHED) -> list[bytes]:
-        """Retrieve spans of one block length as one batch, and return the wanted bytes of each."""
-        return self.fill(spans, progress).take()
+    def fetch(self, span: Span) -> bytes:
+        """The wanted bytes of one span. It shares a batch with reads that arrive with it."""
+        if self._joinable_blocks(span) < 2:
+            return self._fetch_batch([span], self._choices, UNWATCHED)[0]
+        return wait_in_scope(self.submit([span]))[0]
 
-    def fetch_many(self, spans: Iterable[Span], progress: Progress = UNWATCHED) -> Iterator[bytes]:
+    def submit(self, spans: Sequence[Span]) -> Future[list[bytes]]:
+        """Start on spans of one block length, as `fetch` does. Cancel the future to stop."""
+        capacity = self._joinable_blocks(spans[0])
+        return self._block_joiner.submit(self._fetch_joined, spans, spans[0].block_length, capacity)
+
+    def name_pages(self, numbers: Sequence[int]) -> list[bytes] | None:
+        """Verified name pages, or None if the index must be used. Look-ups are joined too."""
+        joined = self._name_joiner.submit(self._look_up_joined, numbers, "names", _JOINED_BLOCKS)
+        return wait_in_scope(joined) or None
+
+    def fetch_many(
+        self, spans: Iterable[Span], progress: Progress = UNWATCHED, count: int | None = None
+    ) -> Iterator[bytes]:
         """Retrieve any number of spans of one block length, and yield the wanted bytes of each.
 
-        Each batch runs on a thread of its own, so that no server's stream waits for the consumer.
+        Give their `count` if it is known and `spans` has no length.
         """
-        remaining = iter(spans)
+        if isinstance(spans, Sized):
+            count = len(spans)
+        return self._fetch_in_batches(iter(spans), count, self._choices, progress)
+
+    def fetch_to_file(self, span: Span, file: FileBlock, progress: Progress) -> None:
+        """Retrieve and verify one block of any size."""
+        self._sender.blocks([span], self._choices, progress, file)
+
+    def fetch_everything(self, file: FileBlock, progress: Progress) -> None:
+        """Retrieve and verify all messages, as one block."""
+        everything = self.geometry.block(0, self.geometry.messages)
+        progress.expect_only(everything.block_length * self.geometry.message_bytes)
+        self._sender.blocks([everything], _FOR_THE_WHOLE_DATASET, progress, file)
+
+    def everything_is_cheaper(self, block_counts: Mapping[int, int]) -> bool:
+        """Whether all messages cost clearly less than so many blocks of each length.
+
+        Only public sizes go into this, so taking everything shows the servers nothing.
+        """
+        return self._everything_is_cheaper(block_counts, self._choices)
+
+    def _everything_is_cheaper(self, block_counts: Mapping[int, int], choices: Choices) -> bool:
+        group = self._sender.latest_group
+        planner = Planner(group, choices)
+        cost = 0
+        for block_length, count in block_counts.items():
+            cost += planner.cost_in_batches(self.geometry, block_length, count)
+        if cost < self.geometry.data_bytes + _LEAST_SAVING_BYTES:
+            return False
+        planner = Planner(group, _FOR_THE_WHOLE_DATASET)
+        cost_of_everything = planner.cost(MESSAGES, self.geometry, self.geometry.messages, 1)
+        return cost >= cost_of_everything + _LEAST_SAVING_BYTES
+
+    def _joinable_blocks(self, span: Span) -> int:
+        block_bytes = span.block_length * self.geometry.message_bytes
+        return min(_JOINED_BLOCKS, BATCH_BYTES // block_bytes)
+
+    def _choices_for(self, read_count: int) -> Choices:
+        """Under `shares`, single reads are the way to avoid buckets, so joined ones use none."""
+        if read_count > 1 and self._choices.scheme_name == "shares":
+            return replace(self._choices, allows_buckets=False)
+        return self._choices
+
+    def _fetch_joined(self, spans: list[Span], read_count: int, progress: Progress) -> list[bytes]:
+        choices = self._choices_for(read_count)
+        if len(spans) == 1:
+            return self._fetch_batch(spans, choices, progress)
+        return list(self._fetch_in_batches(iter(spans), len(spans), choices, progress))
+
+    def _look_up_joined(
+        self, numbers: list[int], read_count: int, progress: Progress
+    ) -> list[bytes]:
+        return self._sender.name_pages(numbers, self._choices_for(read_count), progress) or []
+
+    def _fetch_batch(
+        self, spans: Sequence[Span], choices: Choices, progress: Progress
+    ) -> list[bytes]:
+        return self._sender.blocks(spans, choices, progress).take()
+
+    def _fetch_in_batches(
+        self, spans: Iterator[Span], count: int | None, choices: Choices, progress: Progress
+    ) -> Iterator[bytes]:
+        """Each batch runs on a thread of its own, so that no server waits for the consumer.
+
+        The whole dataset takes the batches' place if they would cost more. Where their number is
+        not known, it does so once those that were seen would.
+        """
         running: deque[Future[list[bytes]]] = deque()
-        for first in remaining:
-            size = self._latest_planner.batch_size(MESSAGES, self.geometry, first.block_length)
-            batch_spans = [first, *islice(remaining, size - 1)]
+        seen = 0
+        for first in spans:
+            planner = Planner(self._sender.latest_group, choices)
+            size = planner.batch_size(MESSAGES, self.geometry, first.block_length)
+            batch = [first, *islice(spans, size - 1)]
+            seen += len(batch)
+            file = self._file_for_everything({first.block_length: count or seen}, choices)
+            if file:
+                with closing(file):
+                    yield from _results_of(running)
+                    self.fetch_everything(file, progress)
+                    yield from map(file.cut, chain(batch, spans))
+                return
+            finished = []
             if len(running) == _BATCHES_IN_FLIGHT:
                 finished = running.popleft().result()
-            else:
-                finished = []
             # The copied context lets the caller's `SCOPE` cancel the work on the new thread.
-            fetch = partial(copy_context().run, self.fetch, batch_spans, progress)
+            fetch = partial(copy_context().run, self._fetch_batch, batch, choices, progress)
             running.append(forks.spawn(fetch, "pcbr-batch"))
             yield from finished
-        while running:
-            yield from running.popleft().result()
+        yield from _results_of(running)
 
-    def fill(
-        self, spans: Sequence[Span], progress: Progress, file: FileBlock | None = None
-    ) -> Batch:
-        """Retrieve spans of one block length, and return their batch, verified but not trimmed.
-
-        The block of a single span may go to `file` instead of memory.
-        """
-        attempt = partial(self._try_messages, spans, progress, file)
-        return self._pool.run(self.manifest.id, attempt)
-
-    def pages_of_names(self, numbers: Sequence[int]) -> list[bytes] | None:
-        """Retrieve and verify these name pages. None means that the index must be used instead."""
-        if not self.summary:
+    def _file_for_everything(
+        self, block_counts: Mapping[int, int], choices: Choices
+    ) -> FileBlock | None:
+        """A temporary file for all messages, if they are the cheaper way and the disk has room."""
+        if not self._everything_is_cheaper(block_counts, choices):
             return None
-        tree = self.summary.trees[NAMES]
-        planner = self._latest_planner
-        size = planner.batch_size(NAMES, tree.base, 1)
-        numbers_by_batch = [numbers[first : first + size] for first in range(0, len(numbers), size)]
-        cost = 0
-        for batch_numbers in numbers_by_batch:
-            cost += planner.cost(NAMES, tree.base, 1, len(batch_numbers))
-            cost += planner.proof_cost(tree, 1, len(batch_numbers))
-        if not self.tables.spend("index", cost):
+        try:
+            return FileBlock(self.geometry.messages, self.geometry.message_bytes, None)
+        except UsageError:
             return None
 
-        name_pages: list[bytes] = []
-        for batch_numbers in numbers_by_batch:
-            spans = [tree.base.block(number, 1) for number in batch_numbers]
-            attempt = partial(self._try_name_pages, self.summary, spans)
-            retrieved = self._pool.run(self.manifest.id, attempt)
-            if retrieved is None:
-                return None
-            name_pages += retrieved
-        return name_pages
 
-    def _try_messages(
-        self, spans: Sequence[Span], progress: Progress, file: FileBlock | None, group: ServerGroup
-    ) -> Batch:
-        """Make one try at blocks of messages, checked by proof pages or else by the digests."""
-        planner = Planner(group, self._scheme_name)
-        self._latest_planner = planner
-        batch = planner.batch(MESSAGES, self.geometry, spans, file)
-        if self.summary and self._spend_on_proof_pages(self.summary, planner, spans):
-            proof = planner.proof_batches(self.summary.trees[MESSAGES], spans)
-            top_digests = self.summary.tops[MESSAGES]
-            pending_tables = self.tables.request()
-        else:
-            proof = []
-            top_digests = None
-            pending_tables = self.tables.request("digests")
-        self._send_and_verify(group, [batch, *proof], top_digests, pending_tables, progress)
-        self._meter.verified(batch.scheme, batch.block_bytes)
-        return batch
-
-    def _spend_on_proof_pages(
-        self, summary: Summary, planner: Planner, spans: Sequence[Span]
-    ) -> bool:
-        """Whether proof pages check these spans. If they could, their cost is counted."""
-        if not self._serves_pages(planner.group) or self.tables.is_whole("digests"):
-            return False
-        cost = planner.proof_cost(summary.trees[MESSAGES], spans[0].block_length, len(spans))
-        return self.tables.spend("digests", cost)
-
-    def _try_name_pages(
-        self, summary: Summary, spans: Sequence[Span], group: ServerGroup
-    ) -> list[bytes] | None:
-        """Make one try at name pages. The result is None if this group does not serve them."""
-        if not self._serves_pages(group):
-            return None
-        planner = Planner(group, self._scheme_name)
-        tree = summary.trees[NAMES]
-        batch = planner.batch(NAMES, tree.base, spans)
-        batches = [batch, *planner.proof_batches(tree, spans)]
-        self._send_and_verify(group, batches, summary.tops[NAMES], self.tables.request(), UNWATCHED)
-        return batch.take()
-
-    def _serves_pages(self, group: ServerGroup) -> bool:
-        """Whether all of the group serve the proof pages and name pages of the trusted summary."""
-        if self.summary is None:
-            return False
-        return _reported_summaries(group, self.manifest.id) == {self.summary.stored}
-
-    def _send_and_verify(
-        self,
-        group: ServerGroup,
-        batches: list[Batch],
-        top_digests: bytes | None,
-        pending_tables: PendingTables,
-        progress: Progress,
-    ) -> None:
-        """Make one round trip, and give one verdict on all its batches.
-
-        Without `top_digests`, the check uses the whole digests, which must be in `pending_tables`.
-        Those tables may download while the answers do.
-        """
-        if not self._serves_pages(group):
-            # A read by name has to wait for the index. So all reads do, or it would stand out.
-            wait_for(pending_tables)
-            self.tables.prepare_for_names()
-        with progress.attempt() as attempt:
-            RoundTrip(group, self.manifest.id, self._meter, attempt).run(*batches)
-            whole_tables = wait_for(pending_tables)
-            if not all_pass(batches, top_digests or whole_tables["digests"]):
-                raise VerificationError(
-                    "the answers do not match the dataset's digests, so one of "
-                    f"{', '.join(group.descriptions)} is faulty or lying; ask their operators to "
-                    "run `pcbr verify`"
-                )
-
-
-def _reported_summaries(group: ServerGroup, dataset_id: str) -> set[bytes]:
-    """The different summaries that the servers report. An older server's counts as empty."""
-    descriptions = group.descriptions.values()
-    return {description.summaries.get(dataset_id, b"") for description in descriptions}
-
-
-def _trusted_summary(manifest: Manifest, group: ServerGroup, pin: Pin | None) -> Summary | None:
-    """The summary that proofs are checked against, or None if the whole tables must be used."""
-    reported = _reported_summaries(group, manifest.id)
-    if pin is None:
-        # Like the id itself, a summary is trusted if all servers report it.
-        candidates = reported
-    elif pin.summary_sha256:
-        # A long id holds the hash of its summary.
-        candidates = {stored for stored in reported if pin.admits(stored)}
-        if any(reported) and not candidates:
-            raise DatasetError(
-                "the servers have a summary that does not match the long id; check the pinned id"
-            )
-    else:
-        # A short pinned id is all that its user trusts, and it says nothing about a summary.
-        return None
-    if len(candidates) != 1:
-        return None
-    try:
-        return Summary.parse(candidates.pop(), manifest)
-    except MalformedError:
-        return None
+def _results_of(running: deque[Future[list[bytes]]]) -> Iterator[bytes]:
+    while running:
+        yield from running.popleft().result()

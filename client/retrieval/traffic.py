@@ -3,14 +3,17 @@
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from pcbr.client.network import forks
 from pcbr.client.network.stream import Stream
 from pcbr.core.schemes.scheme import Scheme
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,7 @@ class Progress:
         self._lock = threading.Lock()
         self._is_cancelled = False
         self._attempts: set[Attempt] = set()
+        self._awaited: set[Future[Any]] = set()
 
     def cancel(self) -> None:
         """Make the retrievals end with CancelledError. Any thread may call this."""
@@ -82,6 +86,22 @@ class Progress:
         for attempt in list(self._attempts):
             for stream in list(attempt.streams):
                 stream.close()
+        for future in list(self._awaited):
+            future.cancel()
+
+    def wait_for(self, future: Future[_T]) -> _T:
+        """The future's result. `cancel` cancels the future meanwhile."""
+        self._awaited.add(future)
+        try:
+            self.check()
+            return future.result()
+        finally:
+            self._awaited.discard(future)
+
+    def expect_only(self, size: int) -> None:
+        """Set the total to what has arrived and `size` more."""
+        with self._lock:
+            self._total = self._done + size
 
     def check(self) -> None:
         """Raise CancelledError if `cancel` has been called."""
@@ -147,3 +167,12 @@ class Attempt:
 UNWATCHED = Progress(None, 0)
 # Cancelling the Progress in this variable cancels whatever is retrieved in its context.
 SCOPE: ContextVar[Progress | None] = ContextVar("SCOPE", default=None)
+
+
+def wait_in_scope(future: Future[_T]) -> _T:
+    """The result of a joined read. It is withdrawn if `SCOPE` or Ctrl-C ends the wait."""
+    scope = SCOPE.get()
+    try:
+        return scope.wait_for(future) if scope else future.result()
+    finally:
+        future.cancel()  # this does nothing to a read that has ended

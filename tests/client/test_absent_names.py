@@ -231,15 +231,16 @@ def test_the_gateway_reads_every_name_alike(watched, window, asked):
     calls, _, downloads = check_with_and_without_a_lie(
         watched, lambda name: fetch(gateway, f"/{name}", headers=headers), NAMES
     )
-    assert len(calls) == 2 and not downloads
+    remembers_names = window == "adaptive"  # from the round with the lie
+    assert len(calls) == (1 if remembers_names else 2) and not downloads
 
 
 def test_the_gateway_retrieves_no_data_for_any_name_without_a_body(watched):
-    gateway = watched.gateway()
     expected = {name: MISSING if result == MISSING else b"" for name, result in NAMES.items()}
     for method, headers in ("HEAD", {}), ("GET", {"If-None-Match": "*"}):
+        gateway = watched.gateway()
 
-        def read(name, method=method, headers=headers):
+        def read(name, gateway=gateway, method=method, headers=headers):
             return fetch(gateway, f"/{name}", method, headers)
 
         calls, _, _ = check_all_alike(watched, read, expected)

@@ -37,16 +37,17 @@ def test_it_has_the_clients_members_and_results(folder_servers, tmp_path):
 
 
 def test_awaits_overlap_and_never_block_the_loop(shared, enter):
+    sizes = range(1001, 21_000, 1001)  # of different block lengths, which are not joined
     everybody = threading.Barrier(21, timeout=20)
     relay = enter(Relay(shared.addresses[0], answers=lambda r, context: (everybody.wait(), r)[1]))
 
     async def main():
         async with AsyncClient([relay.address, shared.addresses[1]], "compact") as client:
-            reads = asyncio.gather(*(client.read(offset, 9) for offset in range(20)))
-            while everybody.n_waiting < 20:
+            reads = asyncio.gather(*(client.read(0, size) for size in sizes))
+            while everybody.n_waiting < 20 and not reads.done():
                 await asyncio.sleep(0.01)
             everybody.wait()
-            assert await reads == [shared.data[offset : offset + 9] for offset in range(20)]
+            assert await reads == [shared.data[:size] for size in sizes]
 
     asyncio.run(main())
 

@@ -46,7 +46,7 @@ def client(servers, relay, enter):
 
 def settled(relay):
     """The lengths of the blocks of each call since the last time, once none is under way."""
-    eventually(lambda: all(each.name != "pcbr-window" for each in threading.enumerate()))
+    eventually(lambda: all(each.name != "pcbr-joined" for each in threading.enumerate()))
     return sorted([length for _, length, _ in queries] for _, queries in relay.seen())
 
 
@@ -113,10 +113,11 @@ def test_one_window_is_shared_and_different_ones_overlap(client, relay, window):
     windows, file = client.windows(window), client.stat("long")
     both = threading.Barrier(2, timeout=20)
     relay.answers = lambda responses, context: (both.wait(), responses)[1]
-    with ThreadPoolExecutor(8) as pool:
-        starts = [7] * 7 + [9000]
-        found = list(pool.map(lambda start: windows.read(file, start, start + 9), starts))
-    assert found == [DATA[start : start + 9] for start in starts] and len(settled(relay)) == 2
+    with ThreadPoolExecutor(7) as pool:
+        sharing = [pool.submit(windows.read, file, 7, 16) for _ in range(7)]
+        eventually(lambda: relay.requests)  # or the next read would join their batch
+        assert windows.read(file, 9000, 9009) == DATA[9000:9009]
+    assert [each.result() for each in sharing] == [DATA[7:16]] * 7 and len(settled(relay)) == 2
 
 
 def test_a_failed_window_is_asked_for_again(client, relay):
@@ -153,7 +154,7 @@ def test_closing_a_file_ends_the_window_on_its_way(client, relay):
 
 @pytest.mark.parametrize("window", ["adaptive", "1 kB"])
 def test_the_gateway_stops_fetching_when_its_client_hangs_up(relay, enter, window):
-    options = "--listen=127.0.0.1:0", f"--window={window}", *flags(relay.team)
+    options = "--listen=127.0.0.1:0", f"--window={window}", "--scheme=compact", *flags(relay.team)
     gateway, stall = enter(Listener("gateway", *options)), Stall(relay, 0)
     host, port = gateway.address.split(":")
     with socket.create_connection((host, int(port))) as connection:

@@ -101,7 +101,7 @@ const FRONT_ENDS: Record<string, FrontEnd> = {
   "stream, over a file's end": {
     open: ofStream(1000, 3500, 5000),
     part: [3500, 8500],
-    batches: [2, 1, 1, 1, 1],
+    batches: [6],
   },
   "stream, past every end": { open: ofStream(1000, 9500, 5000), part: [0, 0], batches: [1] },
   "stream, adaptive": { open: ofStream("adaptive", 10, 700), part: [10, 710], batches: [1] },
@@ -113,7 +113,7 @@ const FRONT_ENDS: Record<string, FrontEnd> = {
     batches: [1],
     showsLength: true,
   },
-  "worker, range": { open: ofWorker(1000, "bytes=0-2999"), part: [0, 3000], batches: [2, 1] },
+  "worker, range": { open: ofWorker(1000, "bytes=0-2999"), part: [0, 3000], batches: [3] },
   "worker, suffix": { open: ofWorker(1000, "bytes=-600"), part: [-600], batches: [1] },
   "worker, adaptive": { open: ofWorker("adaptive", "bytes=10-709"), part: [10, 710], batches: [1] },
 };

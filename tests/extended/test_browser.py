@@ -4,7 +4,9 @@ import hashlib
 import json
 import random
 import re
+import struct
 import subprocess
+import zlib
 from types import SimpleNamespace
 
 import pytest
@@ -17,10 +19,25 @@ from pcbr.client.gateway import server as gateway
 from pcbr.services.datasets.pack import pack
 from pcbr.v1 import pcbr_pb2 as pb
 
+
+def picture(seed):
+    """Return a PNG of 11 kB, which is 104 by 104 pixels of grey noise."""
+    noise = random.Random(seed)
+    rows = b"".join(b"\0" + noise.randbytes(104) for _ in range(104))
+    header = struct.pack(">IIBBBBB", 104, 104, 8, 0, 0, 0, 0)
+    png = b"\x89PNG\r\n\x1a\n"
+    for chunk in b"IHDR" + header, b"IDAT" + zlib.compress(rows), b"IEND":
+        png += struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+    return png
+
+
 FILES = {
     "big.bin": random.Random(1).randbytes(3_000_000),
     "café menu/50% #1?.txt": "soupe à l'oignon".encode(),
     "empty": b"",
+    "latin.xml": '<?xml version="1.0" encoding="ISO-8859-1"?><p>café</p>'.encode("latin-1"),
+    **{f"pictures/{n}.png": picture(n) for n in range(50)},
+    **{f"sized/{size}": random.Random(size).randbytes(size) for size in (108_000, 755_000)},
     "evil.html": b"<script>top.ran = true</script>",
     "evil.js": b"self.ran = true",
     "evil.svg": b'<svg xmlns="http://www.w3.org/2000/svg" onload="top.ran = true"/>',
@@ -172,7 +189,7 @@ def test_a_lying_server_gives_an_error_and_no_byte(tab):
     tab.relays[1].alter = flip_a_byte
     with pytest.raises(Error, match="VerificationError"):
         tab.run("await client.read(0, 10)")
-    assert tab.fetch("big.bin", "0-9").status == 502, "a lie about the name"
+    assert tab.fetch("empty").status == 502, "a lie about the name"
     tab.relays[1].alter = lambda *reply: flip_a_byte(*reply) if len(reply[2]) > 2**19 else reply
     refused = tab.fetch("big.bin", "2900000-2900009")
     assert refused.status == 502 and refused.text.startswith("the answers failed verification")
@@ -254,6 +271,34 @@ def test_the_worker_makes_the_same_calls_for_what_is_absent_or_past_the_end(tab,
     windows_in_the_range = 1 if window == "adaptive" else 1048576 // window
     assert len(seen[-1]) == windows_in_the_range
     assert seen[-1] == seen[-2]
+
+
+def test_fifty_pictures_take_a_few_calls(tab):
+    tab.work(window="adaptive")
+    code = """return Promise.all(Array.from({ length: 50 }, (_, n) => new Promise((resolve) => {
+          const image = document.body.appendChild(new Image());
+          image.onload = image.onerror = () => resolve(image.naturalWidth);
+          image.src = url(`pictures/${n}.png`);
+        })))"""
+    assert tab.run(code) == [104] * 50
+    assert len(tab.relays[0].retrievals) <= 6
+
+
+@pytest.mark.parametrize(("size", "most_bytes"), [(108_000, 600_000), (755_000, 2_300_000)])
+def test_a_small_file_is_one_call_after_its_look_up_and_then_none(tab, size, most_bytes):
+    tab.work(window="adaptive")
+    name = f"sized/{size}"
+    for _ in range(10):
+        assert tab.fetch(name).digest == digest(FILES[name])
+    assert len(tab.relays[0].retrievals) == 2
+    assert size < sum(relay.answer_bytes for relay in tab.relays) <= most_bytes
+
+
+def test_a_file_keeps_the_encoding_that_it_declares(tab):
+    tab.work()
+    reply = tab.fetch("latin.xml")
+    assert reply.digest == digest(FILES["latin.xml"])
+    assert "charset" not in reply.headers["content-type"]
 
 
 def test_a_request_that_passes_the_worker_by_tells_the_host_no_name(tab):

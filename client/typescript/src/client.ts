@@ -53,8 +53,11 @@ export class Client {
 
   /** Returns `count` messages from `start`, without padding past the data. Servers learn `count`. */
   async retrieve(start: number, count: number): Promise<Uint8Array> {
-    const results = await this.retrieveMany([start], count);
-    return results[0]!;
+    const { manifest } = this.#retriever;
+    const block = { start, count };
+    const [decoded] = await this.#fetchJoined([block]);
+    const offset = start * manifest.messageBytes;
+    return trim(manifest, block, decoded!, offset, count * manifest.messageBytes);
   }
 
   /** Does `retrieve` for each start, in batches. Every start is checked before any is sent. */
@@ -70,8 +73,10 @@ export class Client {
 
   /** Returns `length` bytes from `offset`, or fewer at the end. Servers learn roughly `length`. */
   async read(offset: number, length: number): Promise<Uint8Array> {
-    const results = await this.readMany([offset], length);
-    return results[0]!;
+    const { manifest } = this.#retriever;
+    const block = coveringBlock(manifest, offset, length);
+    const [decoded] = await this.#fetchJoined([block]);
+    return trim(manifest, block, decoded!, offset, length);
   }
 
   /** Does `read` for each offset, in batches. */
@@ -145,23 +150,22 @@ export class Client {
       part.slice(bytesInFile);
       return part.slice(0, bytesInFile);
     };
-    // Two windows stay in one batch however long they are, so that a short range is never split.
-    return this.#fetchInBatches(blocks, cutToFile, { minBatchBlocks: 2 });
+    const fetched = await this.#fetchJoined(blocks);
+    return fetched.map(cutToFile);
+  }
+
+  /** Checks one read's blocks, so that its mistake fails no other read, and retrieves them. */
+  async #fetchJoined(blocks: readonly Block[]): Promise<Uint8Array[]> {
+    for (const block of blocks) checkBlock(this.#retriever.manifest, block);
+    return this.#retriever.fetchJoined(blocks);
   }
 
   /** Checks all blocks, retrieves them a batch at a time, and keeps what `cut` takes of block n. */
   async #fetchInBatches(
     blocks: readonly Block[],
     cut: (decoded: Uint8Array, n: number) => Uint8Array,
-    { minBatchBlocks = 1 } = {},
   ): Promise<Uint8Array[]> {
     for (const block of blocks) checkBlock(this.#retriever.manifest, block);
-    const batchBlocks = Math.max(minBatchBlocks, this.#retriever.blocksPerBatch(blocks));
-    const results: Uint8Array[] = [];
-    for (let first = 0; first < blocks.length; first += batchBlocks) {
-      const fetched = await this.#retriever.fetch(blocks.slice(first, first + batchBlocks));
-      for (const [n, decoded] of fetched.entries()) results.push(cut(decoded, first + n));
-    }
-    return results;
+    return this.#retriever.fetchInBatches(blocks, cut);
   }
 }

@@ -32,7 +32,8 @@ test("in the steady state a read is one call to each server, for every start", a
   const spy = await relay(t, a);
   const path = await link(t, spy.address);
   const client = await connect(t, [path.address, b]);
-  await Promise.all(Array.from({ length: 200 }, (_, start) => client.retrieve(start, 1)));
+  // Batches are never joined, so each of these is a call.
+  await Promise.all(Array.from({ length: 200 }, (_, start) => client.retrieveMany([start], 1)));
   assert.deepEqual(spy.calls, ["describe", "getTable", ...new Array(200).fill("retrieve")]);
   assert.equal(path.accepted, 1);
 });
@@ -48,7 +49,8 @@ test("hundreds of reads at once stay within a server's streams", async (t) => {
     },
   });
   const client = await connect(t, [spy.address, b]);
-  await Promise.all(Array.from({ length: 200 }, () => client.retrieve(42, 3)));
+  // Batches are never joined, so each of these is a call.
+  await Promise.all(Array.from({ length: 200 }, () => client.retrieveMany([42], 3)));
   assert.ok(most <= 64);
 });
 

@@ -9,6 +9,24 @@ import { candidates, canonical, type Finder, type Match, relative, resolve } fro
 /** Fetches from a file, or from the stand-in for an absent one, given its size class. */
 export type Reading<Result> = (file: FileInfo, sizeClass: number) => Promise<Result>;
 
+/** How a windowed read treats names. */
+export interface Windowing {
+  /** Whether a stand-in has the size of its class, because the windows show a file's size. */
+  sizesStandIn: boolean;
+  /** Says whether a remembered name may go without a look-up, which shows that it is repeated. */
+  maySkipLookUp(file: FileInfo): boolean;
+}
+
+const MAX_REMEMBERED_NAMES = 4096;
+// Beyond this, a stand-in passes for a reader who hangs up.
+const MAX_STAND_IN_BYTES = 64 * 2 ** 20;
+
+const standIns = new WeakSet<FileInfo>();
+
+export function isStandIn(file: FileInfo): boolean {
+  return standIns.has(file);
+}
+
 interface Index {
   files: FileInfo[];
   find: Finder;
@@ -21,6 +39,8 @@ export class Names {
   /** Keys the draw of stand-ins' size classes, so that no server can predict one. */
   readonly #secret = String(crypto.getRandomValues(new Uint32Array(8)));
   #index: Index | undefined;
+  /** What windowed reads have found, by the name as typed. The latest used come last. */
+  readonly #remembered = new Map<string, Match>();
 
   constructor(retriever: Retriever) {
     this.#retriever = retriever;
@@ -44,6 +64,7 @@ export class Names {
 
   /** Returns the file of that name, for a caller that fetches nothing of it. To fetch, use `read`. */
   async stat(name: string): Promise<FileInfo | undefined> {
+    checkName(name);
     const match = await this.#lookUp(name);
     return isFile(match) ? match : undefined;
   }
@@ -51,16 +72,28 @@ export class Names {
   /**
    * Runs `reading` on the file of that name. Every front end that fetches by name goes through here.
    *
-   * For a name that is no file it runs on a stand-in: an empty file of a size class drawn at random.
+   * For a name that is no file it runs on a stand-in: a file of a size class drawn at random.
    * `NoSuchFileError` comes only once that has succeeded. So the servers see the same calls, and a
    * server that lies causes the same error, whether or not the name exists.
    */
-  async read<Result>(name: string, reading: Reading<Result>): Promise<Result> {
-    const { filesPerClass } = await this.sizes();
-    const match = await this.#lookUp(name);
+  async read<Result>(
+    name: string,
+    reading: Reading<Result>,
+    windowing?: Windowing,
+  ): Promise<Result> {
+    checkName(name);
+    const { filesPerClass, largestFile } = await this.sizes();
     // These are made for every name, so that the delay before the query shows nothing.
-    const standIn = { name, offset: 0, size: 0 };
     const standInClass = await this.#drawSizeClass(name, filesPerClass);
+    const classBytes = Math.min(largestFile, 2 ** standInClass, MAX_STAND_IN_BYTES);
+    const standIn = { name, offset: 0, size: windowing?.sizesStandIn ? classBytes : 0 };
+    standIns.add(standIn);
+
+    let match = this.#remembered.get(name);
+    const isRemembered = this.#remembered.has(name);
+    const skipsLookUp = isRemembered && windowing?.maySkipLookUp(isFile(match) ? match : standIn);
+    if (!skipsLookUp) match = await this.#lookUp(name);
+    if (windowing) this.#remember(name, match);
     if (isFile(match)) return reading(match, sizeClassOf(match.size));
 
     await reading(standIn, standInClass);
@@ -69,8 +102,15 @@ export class Names {
     throw new NoSuchFileError(`there is no file ${shown}`);
   }
 
+  #remember(name: string, match: Match): void {
+    this.#remembered.delete(name);
+    this.#remembered.set(name, match);
+    if (this.#remembered.size <= MAX_REMEMBERED_NAMES) return;
+    const [oldest] = this.#remembered.keys();
+    this.#remembered.delete(oldest!);
+  }
+
   async #lookUp(name: string): Promise<Match> {
-    if (typeof name !== "string") throw new UsageError("a name must be a string");
     const typed = relative(name);
     const findInPages = await this.#fetchNamePages(typed);
     if (findInPages) return resolve(typed, findInPages);
@@ -105,6 +145,10 @@ export class Names {
       return drawnFile < filesSoFar;
     });
   }
+}
+
+function checkName(name: string): void {
+  if (typeof name !== "string") throw new UsageError("a name must be a string");
 }
 
 function isFile(match: Match): match is FileInfo {

@@ -41,6 +41,10 @@ export class WindowCache {
     return holders[0];
   }
 
+  has(fileKey: string, span: Span): boolean {
+    return this.#find(fileKey, span) !== undefined;
+  }
+
   /** Returns the bytes of each span. Those that are missing go out at once, grouped by size. */
   claim(fileKey: string, file: FileInfo, spans: readonly Span[]): Promise<Uint8Array>[] {
     const missing = spans.filter((span) => !this.#find(fileKey, span));

@@ -12,6 +12,8 @@ export interface Range {
   length?: number | undefined;
   /** Whether `start` was counted back from the file's end, and so depends on its size. */
   fromEnd?: boolean;
+  /** Whether the reader is a player, which asks for all the rest and may stop anywhere. */
+  mayStopEarly?: boolean;
 }
 
 /** Windows that go out together. */
@@ -39,11 +41,11 @@ type DatasetSizes = Pick<Manifest, "dataBytes" | "messageBytes">;
 export class WindowPlanner {
   /** The sizes that a window can have, ascending. Fixed windows have only one. */
   readonly #sizes: readonly number[];
-  readonly #isAdaptive: boolean;
+  readonly isAdaptive: boolean;
   readonly #largestFile: number;
 
   constructor(setting: WindowSetting, dataset: DatasetSizes, largestFile: number) {
-    this.#isAdaptive = setting === "adaptive";
+    this.isAdaptive = setting === "adaptive";
     this.#largestFile = largestFile;
     if (setting === "adaptive") this.#sizes = adaptiveSizes(dataset, largestFile);
     else this.#sizes = [checkedSize(setting ?? defaultSize(dataset, largestFile))];
@@ -69,9 +71,7 @@ export class WindowPlanner {
     const { start, length } = range;
     const hasLength = length !== undefined;
     const stop = hasLength ? Math.min(start + length, this.#largestFile) : fileSize;
-    const first = this.#isAdaptive
-      ? this.#firstAdaptive(cache, fileKey, range)
-      : this.#firstFixed(range);
+    const first = this.#first(cache, fileKey, fileSize, range);
     let next = first.span;
     let readsAhead = first.isSequential;
     do {
@@ -79,7 +79,7 @@ export class WindowPlanner {
       const spans = hasLength ? this.#groupFrom(next, stop) : [next];
       next = this.#after(spans.at(-1)!);
       yield { spans, ahead: readsAhead ? next : undefined };
-      readsAhead = this.#isAdaptive;
+      readsAhead = this.isAdaptive;
     } while (next.start < stop);
   }
 
@@ -96,6 +96,23 @@ export class WindowPlanner {
       if (groupBytes >= GROUP_BYTES || group.length === GROUP_WINDOWS) break;
     }
     return group;
+  }
+
+  #first(cache: WindowCache, fileKey: string, fileSize: number, range: Range): FirstWindow {
+    if (!this.isAdaptive) return this.#firstFixed(range);
+    const isWhole = range.start === 0 && range.length === undefined;
+    const isSmall = fileSize <= MAX_ADAPTIVE_BYTES;
+    if (isWhole && (isSmall || !range.mayStopEarly))
+      return this.#firstOfWhole(cache, fileKey, fileSize);
+    return this.#firstAdaptive(cache, fileKey, range);
+  }
+
+  /** Returns the lowest step that holds the file, or the top one, unless a longer one is cached. */
+  #firstOfWhole(cache: WindowCache, fileKey: string, fileSize: number): FirstWindow {
+    const size = this.#sizeAbove(fileSize - 1);
+    const cached = cache.holding(fileKey, 0);
+    const span = cached && cached.size >= size ? cached : { start: 0, size };
+    return { span, isSequential: false };
   }
 
   #firstFixed(range: Range): FirstWindow {

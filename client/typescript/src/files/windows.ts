@@ -1,7 +1,7 @@
 import { UsageError } from "../errors.js";
 import { checkIntegers } from "../schemes/blocks.js";
 import type { FileInfo } from "./listing.js";
-import type { Names, Reading } from "./names.js";
+import { isStandIn, type Names, type Reading } from "./names.js";
 import { canonical } from "./spellings.js";
 import { type Fetch, WindowCache } from "./window-cache.js";
 import type { Range, WindowPlanner } from "./window-plan.js";
@@ -28,8 +28,8 @@ export class Windows {
    * Yields a file's bytes from `start`, in chunks, and fetches only as they are asked for.
    *
    * Give a name, or what `stat` found. With a `length` it fetches the windows that the largest file
-   * would need, whatever this one's size. A name that is no file costs what an empty file does, and
-   * then fails.
+   * would need, whatever this one's size. A name that is no file costs what a file does, and then
+   * fails.
    */
   async *stream(
     file: FileInfo | string,
@@ -39,7 +39,7 @@ export class Windows {
     checkIntegers({ start, length: length ?? 0 });
     const begin = (found: FileInfo) => this.begin(found, { start, length });
     if (typeof file === "string") {
-      yield* await this.read(file, begin);
+      yield* await this.read(file, begin, () => ({ start, length }));
     } else if (typeof file?.size === "number") {
       yield* await begin(file);
     } else {
@@ -47,18 +47,31 @@ export class Windows {
     }
   }
 
-  /** @internal Calls `Names.read`, for a front end that needs the file's size to choose a range. */
-  read<Result>(name: string, reading: Reading<Result>): Promise<Result> {
-    return this.#names.read(name, reading);
+  /**
+   * @internal Calls `Names.read`, for a front end that needs the file's size to choose a range.
+   * `rangeOf` gives the range that `reading` will begin. Without it, this is a plain look-up.
+   */
+  read<Result>(
+    name: string,
+    reading: Reading<Result>,
+    rangeOf?: (file: FileInfo) => Range,
+  ): Promise<Result> {
+    if (!rangeOf) return this.#names.read(name, reading);
+    const { isAdaptive } = this.#planner;
+    return this.#names.read(name, reading, {
+      sizesStandIn: isAdaptive,
+      maySkipLookUp: (file) => isAdaptive || this.#isCached(file, rangeOf(file)),
+    });
   }
 
   /**
    * @internal Returns the chunks of a range, once the first is at hand. A range that finds no bytes
-   * has by then fetched all of its windows.
+   * has by then fetched all of its windows, and so has a stand-in, which nobody will read.
    */
   async begin(file: FileInfo, range: Range): Promise<AsyncGenerator<Uint8Array>> {
     const chunks = this.#chunks(file, this.#planner.withoutHugeLength(range));
-    const first = await chunks.next();
+    let first = await chunks.next();
+    while (isStandIn(file) && !first.done) first = await chunks.next();
     async function* fromTheFirst() {
       if (!first.done) yield first.value;
       yield* chunks;
@@ -88,9 +101,17 @@ export class Windows {
     if (lastChunk) yield lastChunk;
   }
 
+  #isCached(file: FileInfo, range: Range): boolean {
+    const fileKey = keyOf(file);
+    const meant = this.#planner.withoutHugeLength(range);
+    for (const { spans } of this.#planner.plan(this.#cache, fileKey, file.size, meant)) {
+      if (!spans.every((span) => this.#cache.has(fileKey, span))) return false;
+    }
+    return true;
+  }
+
   async *#fetchWindows(file: FileInfo, range: Range): AsyncGenerator<WindowRead> {
-    // One file has one key however its name was spelt, and so has one absent name.
-    const fileKey = `${file.offset} ${file.size} ${canonical(file.name)}`;
+    const fileKey = keyOf(file);
     for (const { spans, ahead } of this.#planner.plan(this.#cache, fileKey, file.size, range)) {
       const claimed = this.#cache.claim(fileKey, file, spans);
       if (ahead) this.#cache.claim(fileKey, file, [ahead]);
@@ -98,4 +119,9 @@ export class Windows {
       for (const [n, span] of spans.entries()) yield { start: span.start, data: fetched[n]! };
     }
   }
+}
+
+/** Returns a file's key in the cache. All spellings of a name have one key, even an absent name's. */
+function keyOf(file: FileInfo): string {
+  return `${file.offset} ${file.size} ${canonical(file.name)}`;
 }

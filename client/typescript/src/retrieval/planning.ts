@@ -1,7 +1,7 @@
 // How blocks are grouped into batches, and which way a batch goes. Servers see the outcome, so
 // every choice here follows from public values alone.
 import type { ServerReport } from "../network/comparison.js";
-import type { Shape } from "../schemes/blocks.js";
+import { MAX_BLOCK_BYTES, type Shape } from "../schemes/blocks.js";
 import { BUCKET_TABLES, bucketCount, MAX_WANTED, placingMs } from "../schemes/buckets.js";
 import { rowBytes } from "../schemes/compact.js";
 
@@ -10,6 +10,9 @@ const MAX_BATCH_BLOCKS = 2 ** 14;
 // A batch with a query for each block has two more limits: on its queries, and on their digits.
 const MAX_SEPARATE_BLOCKS = 256;
 const MAX_SEPARATE_DIGIT_BYTES = 64 * 2 ** 20;
+
+// The whole dataset takes the place of a call's blocks only if that saves this much traffic.
+const MIN_SAVED_BYTES = 2 ** 20;
 
 // Costs are counted in bytes that a server reads.
 const COST_OF_WIRE_BYTE = 100;
@@ -72,6 +75,25 @@ export class Planner {
     if (plan.usesBuckets) return most;
     const byDigits = Math.ceil(MAX_SEPARATE_DIGIT_BYTES / shape.messages);
     return Math.min(most, byDigits, MAX_SEPARATE_BLOCKS);
+  }
+
+  /** Says whether the whole array, as one block, moves less than the blocks in no more memory. */
+  prefersWhole(
+    reports: readonly ServerReport[],
+    shape: Shape,
+    blockLength: number,
+    blockCount: number,
+  ): boolean {
+    const memoryOfBlocks = blockCount * blockLength * shape.messageBytes;
+    const wholeBytes = shape.messages * shape.messageBytes;
+    if (wholeBytes > Math.min(memoryOfBlocks, MAX_BLOCK_BYTES)) return false;
+
+    const batchBlocks = this.blocksPerBatch(reports, shape, blockLength, blockCount);
+    let wireBytes = 0;
+    for (let left = blockCount; left > 0; left -= batchBlocks) {
+      wireBytes += this.plan(reports, shape, blockLength, Math.min(left, batchBlocks)).wireBytes;
+    }
+    return wireBytes >= this.plan(reports, shape, shape.messages, 1).wireBytes + MIN_SAVED_BYTES;
   }
 }
 

@@ -4,10 +4,11 @@ import type { Manifest, TableName } from "../manifest.js";
 import { chooseDataset, type ServerReport } from "../network/comparison.js";
 import type { ServerGroup, ServerPool, Work } from "../network/server-pool.js";
 import type { Settings } from "../options.js";
-import type { Block } from "../schemes/blocks.js";
+import type { Block, Shape } from "../schemes/blocks.js";
 import { blockAbove, type Summary, type Tree } from "../summary.js";
 import type { Batch } from "./batch.js";
 import { BucketBatch } from "./bucket-batch.js";
+import { Joiner } from "./joiner.js";
 import { Planner } from "./planning.js";
 import { RoundTrip } from "./round-trip.js";
 import { SeparateBatch } from "./separate-batch.js";
@@ -32,6 +33,18 @@ export class Retriever {
   /** For each whole table, the traffic that has gone on doing without it. */
   readonly #bytesSpentInstead = { digests: 0, index: 0 };
   #latestReports: readonly ServerReport[] = [];
+  readonly #dataJoiner = new Joiner<Uint8Array>({
+    blocksPerBatch: (blocks) => this.#blocksPerBatch(this.manifest, blocks),
+    // Two windows stay in one batch however long they are, so that a short range is never split.
+    send: (blocks) => this.fetchInBatches(blocks, (decoded) => decoded, { minBatchBlocks: 2 }),
+  });
+  readonly #namePageJoiner = new Joiner<Uint8Array | undefined>({
+    blocksPerBatch: (blocks) => this.#blocksPerBatch(this.summary!.names.levels[0]!, blocks),
+    send: async (blocks) => {
+      const pages = await this.#fetchWithProofs("index", this.summary!.names, blocks);
+      return blocks.map((_, n) => pages?.[n]);
+    },
+  });
 
   private constructor(
     pool: ServerPool,
@@ -71,19 +84,51 @@ export class Retriever {
     return table;
   }
 
-  /** Returns how many of these blocks to give `fetch` at a time, by the latest comparison. */
-  blocksPerBatch(blocks: readonly Block[]): number {
-    const blockLength = blocks[0]?.count ?? 1;
+  /** Retrieves one read's blocks, which are checked, with other reads that arrive meanwhile. */
+  fetchJoined(blocks: readonly Block[]): Promise<Uint8Array[]> {
+    return this.#dataJoiner.join(blocks);
+  }
+
+  /**
+   * Retrieves checked blocks of one length, a batch at a time, and keeps what `cut` takes of block
+   * n. Where the whole dataset costs less, it cuts them from that, so blocks may share memory.
+   */
+  async fetchInBatches(
+    blocks: readonly Block[],
+    cut: (decoded: Uint8Array, n: number) => Uint8Array,
+    { minBatchBlocks = 1 } = {},
+  ): Promise<Uint8Array[]> {
+    if (blocks.length === 0) return [];
+    const { manifest } = this;
+    const { count } = blocks[0]!;
+    if (this.#planner.prefersWhole(this.#latestReports, manifest, count, blocks.length)) {
+      const [whole] = await this.#fetchBatch([{ start: 0, count: manifest.messages }]);
+      return blocks.map(({ start }, n) => {
+        const offset = start * manifest.messageBytes;
+        return cut(whole!.subarray(offset, offset + count * manifest.messageBytes), n);
+      });
+    }
+    const batchBlocks = Math.max(minBatchBlocks, this.#blocksPerBatch(manifest, blocks));
+    const results: Uint8Array[] = [];
+    for (let first = 0; first < blocks.length; first += batchBlocks) {
+      const fetched = await this.#fetchBatch(blocks.slice(first, first + batchBlocks));
+      for (const [n, decoded] of fetched.entries()) results.push(cut(decoded, first + n));
+    }
+    return results;
+  }
+
+  /** Returns how many of these blocks go in one batch, by the latest comparison. */
+  #blocksPerBatch(shape: Shape, blocks: readonly Block[]): number {
     return this.#planner.blocksPerBatch(
       this.#latestReports,
-      this.manifest,
-      blockLength,
+      shape,
+      blocks[0]!.count,
       blocks.length,
     );
   }
 
   /** Retrieves and verifies blocks of messages, all of one length, in one round trip. */
-  async fetch(blocks: readonly Block[]): Promise<Uint8Array[]> {
+  async #fetchBatch(blocks: readonly Block[]): Promise<Uint8Array[]> {
     if (this.summary) {
       const proved = await this.#fetchWithProofs("digests", this.summary.data, blocks);
       if (proved) return proved;
@@ -94,9 +139,10 @@ export class Retriever {
 
   /** Retrieves and verifies name pages. Returns undefined if the index should be used instead. */
   async fetchNamePages(pageNumbers: readonly number[]): Promise<Uint8Array[] | undefined> {
-    if (!this.summary) return undefined;
+    if (this.#usesWholeTable("index")) return undefined;
     const blocks = pageNumbers.map((start) => ({ start, count: 1 }));
-    return this.#fetchWithProofs("index", this.summary.names, blocks);
+    const pages = await this.#namePageJoiner.join(blocks);
+    return pages.every((page) => page !== undefined) ? pages : undefined;
   }
 
   #usesWholeTable(name: TableName): boolean {

@@ -18,7 +18,7 @@ export interface Shape {
 }
 
 // Four of the largest messages. A retrieval holds its answers and result at once: a few times this.
-const MAX_BLOCK_BYTES = 256 * 2 ** 20;
+export const MAX_BLOCK_BYTES = 256 * 2 ** 20;
 
 export function messagesOf({ start, count }: Block): number[] {
   return Array.from({ length: count }, (_, n) => start + n);

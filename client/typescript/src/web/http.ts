@@ -46,7 +46,7 @@ export function requestedRange(header: string | null, fileSize: number): Range |
     return { start: Math.max(0, fileSize - length), length, fromEnd: true };
   }
   const start = Number(first);
-  if (!last) return { start };
+  if (!last) return { start, mayStopEarly: true };
   const length = Number(last) + 1 - start;
   if (length < 1) return undefined;
   return { start, length };

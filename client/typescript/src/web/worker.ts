@@ -3,7 +3,7 @@
 import { Client } from "../client.js";
 import { NoSuchFileError } from "../errors.js";
 import type { FileInfo } from "../files/listing.js";
-import type { WindowSetting } from "../files/window-plan.js";
+import type { Range, WindowSetting } from "../files/window-plan.js";
 import type { Windows } from "../files/windows.js";
 import { CONNECT_KEYS, type ConnectOptions, checkKeys, type Server } from "../options.js";
 import { contentType, requestedRange } from "./http.js";
@@ -119,14 +119,27 @@ async function answer(
     return refusal(400, "the URL has lost its fragment, which holds the file's name");
   const name = decodeURIComponent(encodedName);
   const connected = await connect();
-  return connected.windows.read(name, (file) => replyWithFile(request, file, connected));
+  const reply = (file: FileInfo) => replyWithFile(request, file, connected);
+  if (request.method === "HEAD") return connected.windows.read(name, reply);
+  const wantedOf = (file: FileInfo) => rangeOf(request, file, connected.datasetId) ?? { start: 0 };
+  return connected.windows.read(name, reply, wantedOf);
+}
+
+function etagOf(datasetId: string): string {
+  return `"${datasetId}"`;
+}
+
+/** Returns the range to answer with, or undefined for the whole file. */
+function rangeOf(request: Request, file: FileInfo, datasetId: string): Range | undefined {
+  const etag = etagOf(datasetId);
+  const isSameVersion = (request.headers.get("if-range") ?? etag) === etag;
+  if (!isSameVersion) return undefined;
+  return requestedRange(request.headers.get("range"), file.size);
 }
 
 async function replyWithFile(request: Request, file: FileInfo, { datasetId, windows }: Connected) {
-  const etag = `"${datasetId}"`;
-  const isSameVersion = (request.headers.get("if-range") ?? etag) === etag;
-  const rangeHeader = isSameVersion ? request.headers.get("range") : null;
-  const range = requestedRange(rangeHeader, file.size);
+  const etag = etagOf(datasetId);
+  const range = rangeOf(request, file, datasetId);
   const wanted = range ?? { start: 0 };
   const { start, length } = wanted;
   const stop = Math.min(start + (length ?? file.size), file.size);

@@ -1,58 +1,100 @@
 // Draws the queries and their cost.
-const element = (id) => document.getElementById(id);
-const CELL = 8;
+const CELL_PIXELS = 8;
+const CANVAS_ASPECT_RATIO = 7; // as in style.css
+const KIB = 1024;
+const MIB = 1024 * KIB;
 
-export function size(bytes) {
-  if (bytes < 1024) return `${bytes} B`;
-  return bytes < 2 ** 20
-    ? `${Math.round(bytes / 1024)} KiB`
-    : `${(bytes / 2 ** 20).toFixed(1)} MiB`;
+export function element(id) {
+  return document.getElementById(id);
 }
 
-/** One cell for each message, in reading order. */
-function drawBits(canvas, bits) {
-  const columns = Math.ceil(Math.sqrt(bits.length * 7));
-  [canvas.width, canvas.height] = [columns * CELL, Math.ceil(bits.length / columns) * CELL];
-  const pen = canvas.getContext("2d");
-  pen.fillStyle = getComputedStyle(canvas).color;
-  for (const [n, bit] of bits.entries()) {
-    pen.globalAlpha = bit ? 1 : 0.12;
-    pen.fillRect((n % columns) * CELL, Math.floor(n / columns) * CELL, CELL - 1, CELL - 1);
+export function make(tag, properties) {
+  return Object.assign(document.createElement(tag), properties);
+}
+
+/** Shows a button as pressed, and its siblings as not. */
+export function markChosen(button) {
+  for (const sibling of button.parentElement.children) {
+    sibling.ariaPressed = sibling === button;
   }
 }
 
-export function showTraffic({ messages, messageBytes }, servers) {
-  const total = { up: 0, down: 0, read: 0 };
-  const history = element("history");
-  const unpack = (digits) =>
-    Array.from({ length: messages }, (_, n) => (digits[n >> 3] >> (n & 7)) & 1);
+export function formatSize(bytes) {
+  if (bytes < KIB) return `${bytes} B`;
+  if (bytes < MIB) return `${Math.round(bytes / KIB)} KiB`;
+  return `${(bytes / MIB).toFixed(1)} MiB`;
+}
 
-  function show(queries, bar) {
-    const seen = queries.map(unpack);
-    for (const [n, bits] of seen.entries()) {
-      drawBits(element(`bits-${n}`), bits);
-      const ones = ((100 * bits.filter(Boolean).length) / messages).toFixed(1);
-      element(`note-${n}`).textContent = `${new URL(servers[n]).host} · ${ones}% ones`;
-    }
-    const block = seen[0].map((bit, n) => bit ^ seen[1][n]);
-    drawBits(element("bits-both"), block);
-    const [first, last] = [block.indexOf(1), block.lastIndexOf(1)];
-    element("note-both").textContent = `pieces ${first} to ${last}`;
-    for (const each of history.children) each.ariaPressed = each === bar;
-    return last + 1 - first;
+/** Gives one bit for each message. They are packed least significant first. */
+function unpackBits(packed, messages) {
+  const bits = [];
+  for (let message = 0; message < messages; message++) {
+    const byte = packed[Math.floor(message / 8)];
+    bits.push((byte >> (message % 8)) & 1);
+  }
+  return bits;
+}
+
+/** Draws one cell for each message, in reading order. */
+function drawBits(canvas, bits) {
+  const columns = Math.ceil(Math.sqrt(bits.length * CANVAS_ASPECT_RATIO));
+  const rows = Math.ceil(bits.length / columns);
+  canvas.width = columns * CELL_PIXELS;
+  canvas.height = rows * CELL_PIXELS;
+  const pen = canvas.getContext("2d");
+  pen.fillStyle = getComputedStyle(canvas).color;
+  for (const [message, bit] of bits.entries()) {
+    const left = (message % columns) * CELL_PIXELS;
+    const top = Math.floor(message / columns) * CELL_PIXELS;
+    pen.globalAlpha = bit ? 1 : 0.12;
+    pen.fillRect(left, top, CELL_PIXELS - 1, CELL_PIXELS - 1);
+  }
+}
+
+/** Draws both queries of a retrieval and their difference. Returns how many messages it read. */
+function drawRetrieval(queries, messages, servers) {
+  const seen = queries.map((query) => unpackBits(query, messages));
+  for (const [server, bits] of seen.entries()) {
+    drawBits(element(`bits-${server}`), bits);
+    const host = new URL(servers[server]).host;
+    const percentOnes = (100 * bits.filter(Boolean).length) / messages;
+    element(`note-${server}`).textContent = `${host} · ${percentOnes.toFixed(1)}% ones`;
+  }
+  const difference = seen[0].map((bit, message) => bit ^ seen[1][message]);
+  drawBits(element("bits-both"), difference);
+  const first = difference.indexOf(1);
+  const last = difference.lastIndexOf(1);
+  element("note-both").textContent = `pieces ${first} to ${last}`;
+  return last + 1 - first;
+}
+
+/** Keeps the drawings and the totals up to date with what tap.js reports from the worker. */
+export function showTraffic({ messages, messageBytes }, servers) {
+  const totals = { up: 0, down: 0, read: 0 };
+  const history = element("history");
+
+  function addRetrieval(queries) {
+    const button = make("button", { title: `Retrieval ${history.children.length + 1}` });
+    button.onclick = () => {
+      markChosen(button);
+      drawRetrieval(queries, messages, servers);
+    };
+    history.append(button);
+    markChosen(button);
+    const messagesRead = drawRetrieval(queries, messages, servers);
+    totals.read += messagesRead * messageBytes;
   }
 
   element("pieces").textContent = messages.toLocaleString("en");
-  new BroadcastChannel("traffic").onmessage = ({ data: { up = 0, down = 0, queries } }) => {
-    total.up += up;
-    total.down += down;
-    if (queries) {
-      const bar = history.appendChild(document.createElement("button"));
-      bar.title = `Retrieval ${history.children.length}`;
-      bar.onclick = () => show(queries, bar);
-      total.read += show(queries, bar) * messageBytes;
-    }
+  const channel = new BroadcastChannel("traffic");
+  channel.onmessage = (event) => {
+    const { up = 0, down = 0, queries } = event.data;
+    totals.up += up;
+    totals.down += down;
+    if (queries) addRetrieval(queries);
     element("count").textContent = history.children.length;
-    for (const name of ["read", "up", "down"]) element(name).textContent = size(total[name]);
+    for (const [id, bytes] of Object.entries(totals)) {
+      element(id).textContent = formatSize(bytes);
+    }
   };
 }

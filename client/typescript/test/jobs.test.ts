@@ -113,3 +113,15 @@ test("blocks that cost more than the dataset are cut from it", async (t) => {
   await client.readMany(offsets.slice(3), 200_000);
   assert.deepEqual(calls(), [[3126, 3126, 3126]]);
 });
+
+test("look-ups that arrive together share calls, and each gets its own answer", async (t) => {
+  const { client, calls } = await watched(t, longId);
+  const names = ["big", "absent", Object.keys(files)[1]!];
+  const found = await Promise.all(names.map((name) => client.stat(name)));
+  assert.deepEqual(
+    found.map((file) => file?.size),
+    [300_000, undefined, 200],
+  );
+  // Under load the names' hashes may be ready too far apart for one group.
+  assert.ok([1, 2].includes(calls().length));
+});

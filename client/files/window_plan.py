@@ -17,6 +17,7 @@ from pcbr.client.files import ladder
 from pcbr.client.files.window_cache import CACHE_WINDOWS, Window, WindowCache
 from pcbr.client.network import forks
 from pcbr.core.formats.index import FileInfo
+from pcbr.core.formats.summary import size_power
 
 
 class WindowRead(NamedTuple):
@@ -123,8 +124,13 @@ class WindowPlanner:
         return part.start is None or (part.start == 0 and file.size <= ladder.STEEP_BYTES)
 
     def _first_window_of_whole_file(self, file: FileInfo) -> Window:
-        """The lowest step that holds the file, up to STEEP_BYTES, or a larger one that is here."""
-        size = ladder.lowest_step(self._sizes, min(file.size, ladder.STEEP_BYTES))
+        """The lowest step that holds the file, up to STEEP_BYTES, or a larger one that is here.
+
+        The step must hold the file's whole size class. An absent name draws only a class, so a step
+        that only some files of a class took would show that the name exists.
+        """
+        class_size = 1 << size_power(file.size)
+        size = ladder.lowest_step(self._sizes, min(class_size, ladder.STEEP_BYTES))
         held = self._cache.find(file, 0, self._sizes)
         if held and held.size >= size:
             return held

@@ -3,6 +3,8 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { type TestContext, test } from "node:test";
 import { fromBinary } from "@bufbuild/protobuf";
+import { WindowCache } from "../dist/files/window-cache.js";
+import { WindowPlanner } from "../dist/files/window-plan.js";
 import * as pb from "../dist/gen/pcbr/v1/pcbr_pb.js";
 import { NoSuchFileError, UsageError, type Windows } from "../dist/index.js";
 import { Joiner } from "../dist/retrieval/joiner.js";
@@ -124,4 +126,15 @@ test("look-ups that arrive together share calls, and each gets its own answer", 
   );
   // Under load the names' hashes may be ready too far apart for one group.
   assert.ok([1, 2].includes(calls().length));
+});
+
+test("a whole file begins at the step of its size class, and a player's at the bottom", () => {
+  const dataset = { dataBytes: 2 ** 30, messageBytes: 1000 };
+  const planner = new WindowPlanner("adaptive", dataset, 2 ** 30);
+  const firstSize = (fileSize: number, mayStopEarly = false) => {
+    const [first] = planner.plan(new WindowCache(), "file", fileSize, { start: 0, mayStopEarly });
+    return first!.spans[0]!.size;
+  };
+  assert.deepEqual([firstSize(512), firstSize(900), firstSize(1024)], [1000, 4000, 4000]);
+  assert.deepEqual([firstSize(2 ** 29), firstSize(2 ** 29, true)], [2 ** 22, 1000]);
 });

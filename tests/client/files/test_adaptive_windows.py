@@ -12,7 +12,7 @@ from support.network.link import Link
 from support.network.relay import Relay, flip, honest
 from support.processes.running import Listener, Servers, eventually, flags, http_get, write_folder
 
-from pcbr.client import Client, UsageError, VerificationError
+from pcbr.client import Client, FileInfo, UsageError, VerificationError
 from pcbr.client.files import ladder, window_cache
 from pcbr.core.geometry import Geometry
 from pcbr.services.datasets.pack import pack
@@ -230,3 +230,9 @@ def test_a_window_that_appears_between_two_looks(client, monkeypatch):
     find, misses = windows._cache.find, [None]
     monkeypatch.setattr(windows._cache, "find", lambda *a: misses.pop() if misses else find(*a))
     assert windows.read(file, 1000, 2000) == DATA[1000:2000]
+
+
+def test_a_whole_file_takes_the_step_of_its_size_class_as_an_absent_name_would(client, relay):
+    for size in 65, 100, 128:  # one class, with the step of 100 bytes in the middle of it
+        assert client.windows().read(FileInfo("a short one", 0, size)) == DATA[:size]
+        assert settled(relay) == [[5]]

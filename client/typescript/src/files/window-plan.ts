@@ -1,6 +1,7 @@
 // Which windows a range needs. docs/files.md has the rules, which are the Python client's.
 import { UsageError } from "../errors.js";
 import type { Manifest } from "../manifest.js";
+import { sizeClassOf } from "../summary.js";
 import { endOf, type Span, type WindowCache } from "./window-cache.js";
 
 export type WindowSetting = number | "adaptive" | undefined;
@@ -107,9 +108,12 @@ export class WindowPlanner {
     return this.#firstAdaptive(cache, fileKey, range);
   }
 
-  /** Returns the lowest step that holds the file, or the top one, unless a longer one is cached. */
+  /**
+   * Returns the lowest step that holds the file's size class, or the top one, unless a longer one is
+   * cached. An absent name draws only a class, so a step for only some of its files would show them.
+   */
   #firstOfWhole(cache: WindowCache, fileKey: string, fileSize: number): FirstWindow {
-    const size = this.#sizeAbove(fileSize - 1);
+    const size = this.#sizeAbove(2 ** sizeClassOf(fileSize) - 1);
     const cached = cache.holding(fileKey, 0);
     const span = cached && cached.size >= size ? cached : { start: 0, size };
     return { span, isSequential: false };

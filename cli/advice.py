@@ -28,6 +28,7 @@ class Adviser:
         self._several_names = several_names
         self._geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
         self._has_mentioned_size_class = False
+        self.size_class_saving = 0  # the bytes that --size-class would take off the blocks
 
     def __call__(self, entry: FileInfo | FolderInfo | None) -> None:
         if isinstance(entry, FolderInfo):
@@ -45,11 +46,17 @@ class Adviser:
         files_in_class = file_counts[own_class]
         all_files = sum(file_counts.values())
         class_note = f"its size class holds {files_in_class:,} of the {all_files:,} files"
+        if files_in_class == 1:
+            outcome = "but the servers could tell which file it is"
+        else:
+            outcome = f"and still hide it among {files_in_class:,} files"
         subject = file.name if self._several_names else "this file"
         default_bytes = self._block_bytes(self._largest_file_bytes)
         class_bytes = self._block_bytes(own_class)
         would_save_much = default_bytes >= _WORTHWHILE_SAVING * class_bytes
 
+        if would_save_much and not self._size_class:
+            self.size_class_saving += default_bytes - class_bytes
         if self._size_class:
             if files_in_class == 1:
                 display.warn(f"{subject} is alone in its size class, so the servers can tell which")
@@ -59,7 +66,7 @@ class Adviser:
             self._has_mentioned_size_class = True
             display.say(
                 f"to hide its size, {subject} is retrieved as {format_size(default_bytes)}; "
-                f"--size-class would retrieve {format_size(class_bytes)}, but {class_note}"
+                f"--size-class would retrieve {format_size(class_bytes)}, {outcome}"
             )
 
     def _advise_on_folder(self, folder: FolderInfo) -> None:

@@ -1,4 +1,4 @@
-"""The options of every command that talks to servers. `Client.from_config` adds what they omit."""
+"""The options of every command that talks to servers, and the settings that fill their gaps."""
 
 from argparse import ArgumentParser, Namespace
 from functools import partial
@@ -6,6 +6,7 @@ from typing import Any
 
 from pcbr.cli import options
 from pcbr.client import Client
+from pcbr.client.settings import resolve
 from pcbr.core.errors import UsageError
 from pcbr.core.schemes.choice import SCHEME_NAMES
 
@@ -39,6 +40,11 @@ def add_options(parser: ArgumentParser) -> None:
 
 def open_client(arguments: Namespace, **more: Any) -> Client:
     """Connect to the servers that the options, the environment or the config file name."""
+    return Client(**settings(arguments, **more))
+
+
+def settings(arguments: Namespace, **more: Any) -> dict[str, Any]:
+    """The arguments of `Client`, from the options, the environment and the config file."""
     servers = arguments.server or []
     if not all(server.strip() for server in servers):
         raise UsageError("a --server is empty; give it a HOST:PORT, or leave it out")
@@ -46,11 +52,5 @@ def open_client(arguments: Namespace, **more: Any) -> Client:
     if authorities and len(authorities) == 1:
         authorities = authorities[0]  # for all servers
     passed_on = {name: getattr(arguments, name) for name in _PASSED_ON}
-    return Client.from_config(
-        arguments.config,
-        environment=True,
-        servers=",".join(servers) or None,
-        ca=authorities,
-        **passed_on,
-        **more,
-    )
+    overrides = {"servers": ",".join(servers) or None, "ca": authorities, **passed_on, **more}
+    return resolve(arguments.config, True, overrides)

@@ -40,7 +40,8 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     _check_what_is_asked_for(arguments)
     output = _choose_output(arguments.output)
-    with connect.open_client(arguments) as client, display.progress("retrieving") as progress:
+    settings = connect.settings(arguments)
+    with Client(**settings) as client, display.progress("retrieving") as progress:
         starts = _starts(arguments, client)
         adviser = Adviser(
             client,
@@ -60,7 +61,10 @@ def run(arguments: Namespace) -> None:
             found=adviser,
             close=True,
         )
-    display.say(f"got {format_size(size)}, verified: {describe_cost(client)}")
+    pinned_id = settings.get("dataset")
+    short_id_is_pinned = pinned_id is not None and "-" not in pinned_id
+    cost = describe_cost(client, adviser.size_class_saving, short_id_is_pinned)
+    display.say(f"got {format_size(size)}, verified: {cost}")
 
 
 def _check_what_is_asked_for(arguments: Namespace) -> None:

@@ -3,11 +3,12 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pcbr.cli import display, options
+from pcbr.cli import display, local, options
 from pcbr.core.formats.manifest import Manifest
 from pcbr.core.geometry import Geometry
 from pcbr.core.schemes.selection import Compact
 from pcbr.core.text import format_size
+from pcbr.services.datasets.dataset import open_dataset
 from pcbr.services.datasets.pack import pack
 
 
@@ -22,15 +23,32 @@ def configure(parser: ArgumentParser) -> None:
         help="default: 4KiB to 1MiB, the least that makes at most 65,536 messages",
     )
     add("--force", action="store_true", help="replace the dataset that is already there")
+    add(
+        "--exclude",
+        action="append",
+        default=[],
+        metavar="PATTERN",
+        help="leave out what matches, like .git or '*.tmp'; may be repeated",
+    )
+    add("--follow-links", action="store_true", help="also pack links to folders inside INPUT")
     options.add_quiet(parser)
 
 
 def run(arguments: Namespace) -> None:
-    manifest = pack_with_progress(
-        arguments.input, arguments.output, arguments.message_size, arguments.force
-    )
+    with display.progress("packing") as progress:
+        manifest = pack(
+            arguments.input,
+            arguments.output,
+            arguments.message_size,
+            arguments.force,
+            progress,
+            exclude=arguments.exclude,
+            follow_links=arguments.follow_links,
+        )
     display.say(f"packed {describe(manifest.geometry)}")
     display.say(_describe_smallest_read(manifest.geometry))
+    if not arguments.quiet:
+        display.say(f"long id: {local.long_id(open_dataset(arguments.output))}")
     print(manifest.id)
 
 

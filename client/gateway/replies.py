@@ -11,7 +11,7 @@ from contextlib import closing
 from aiohttp import web
 
 from pcbr.client import FileInfo, NoSuchFileError, PcbrError
-from pcbr.client.gateway import bodies, http_rules, pages
+from pcbr.client.gateway import bodies, declarations, http_rules, pages
 from pcbr.client.gateway.view import HOME_PAGE, ICON, View
 from pcbr.core.errors import NotAFileError, WithdrawnError
 from pcbr.core.formats.index import FolderInfo, name_to_text
@@ -91,7 +91,16 @@ class Reply:
         if self._precondition_status:
             return web.Response(status=self._precondition_status, headers=headers)
         body = bodies.lay_out(ranges, file.size, pages.content_type(file.name))
-        response = web.StreamResponse(status=body.status, headers=headers | body.headers)
+        headers |= body.headers
+        media_type = pages.content_type(file.name).partition(";")[0]
+        sends_whole_file = self._request.method == "GET" and body.status == 200
+        if sends_whole_file and media_type.startswith("text/"):
+            # All of the file is being retrieved anyway, so looking at its start adds nothing.
+            while len(piece) < min(file.size, declarations.START_BYTES):
+                piece += await _next_piece(rest)
+            start = piece[: declarations.START_BYTES]
+            headers |= declarations.declared_headers(media_type, start, pages.link(file))
+        response = web.StreamResponse(status=body.status, headers=headers)
         response.content_length = body.size
         try:
             await response.prepare(self._request)

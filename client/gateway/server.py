@@ -24,7 +24,9 @@ from pcbr.core.text import Address
 _READS_AT_ONCE = 64
 _HEADERS = {
     # A dataset's page may show its own images and videos, but runs no script and calls nobody.
-    "Content-Security-Policy": "sandbox allow-same-origin allow-downloads; "
+    # A click may follow a link into another tab, or out of a frame.
+    "Content-Security-Policy": "sandbox allow-same-origin allow-downloads "
+    "allow-popups allow-top-navigation-by-user-activation; "
     "default-src 'self' data:; style-src 'self' 'unsafe-inline'; script-src 'none'",
     "X-Content-Type-Options": "nosniff",
     "X-DNS-Prefetch-Control": "off",

@@ -1,7 +1,7 @@
 """Writes a dataset. The same input gives the same bytes, and the folder appears in one step."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from hashlib import sha256
 from pathlib import Path
@@ -29,12 +29,17 @@ def pack(
     message_bytes: int | None = None,
     replace: bool = False,
     progress: Callable[[int, int], object] = lambda done, total: None,
+    *,
+    exclude: Sequence[str] = (),
+    follow_links: bool = False,
 ) -> Manifest:
     """Pack a file or a folder into a dataset at `output`, and return its manifest."""
     target = Path(os.path.realpath(output))
-    sources = find_sources(source)
+    sources = find_sources(source, exclude, follow_links)
     data_bytes = sum(file.size for file in sources)
     if data_bytes == 0:
+        if exclude:
+            raise UsageError(f"--exclude leaves no bytes of {source}; exclude less")
         raise UsageError(f"{source} is empty; a dataset must hold at least one byte")
     geometry = Geometry.choose(data_bytes, message_bytes)
     index = encode_index((file.name, file.size) for file in sources)

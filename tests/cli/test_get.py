@@ -42,8 +42,8 @@ def test_a_block_goes_to_stdout_and_its_cost_to_stderr(shared):
     result = pcbr("get", *flags(shared.addresses[:2]), *BLOCK)
     assert result.stdout == shared.data[3003:5005]
     assert result.stderr == (
-        "got 2.0 KiB, verified: compact on 2 servers, 114 B up, 3.9 KiB down, rate 0.500 "
-        "(the paper's bound: 0.500)\n"
+        "got 2.0 KiB, verified: compact on 2 servers, 114 B up, 7.0 KiB down "
+        "(3.0 KiB of it tables), rate 0.281 (the paper's bound: 0.500)\n"
     )
 
 

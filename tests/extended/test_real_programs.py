@@ -2,7 +2,9 @@
 
 import io
 import random
+import select
 import shutil
+import socket
 import subprocess
 import sys
 import zipfile
@@ -18,7 +20,7 @@ from support.datasets import samples
 from support.network.link import Link
 from support.network.relay import Relay
 from support.processes.chromium import chromium, picture_after_playing
-from support.processes.running import ROOT, Listener, Servers, eventually, flags
+from support.processes.running import ROOT, Listener, Servers, eventually, flags, write_folder
 
 from pcbr.services.datasets.pack import pack
 
@@ -143,3 +145,38 @@ def test_chromium_runs_no_dataset_script_and_other_pages_are_refused(site, brows
         with page.expect_response(f"{site.url}/film.mp4") as probe:
             page.evaluate(f"fetch('{site.url}/film.mp4', {{mode: 'no-cors'}}).catch(() => 0)")
         assert probe.value.status == 403
+
+
+def test_chromium_shows_a_site_and_calls_no_other(tmp_path, browser, enter):
+    other = enter(socket.create_server(("127.0.0.1", 0)))
+    away = f"127.0.0.1:{other.getsockname()[1]}"
+    pages = {
+        "latin.html": '<meta charset="iso-8859-1"><title>café</title>'.encode("latin-1"),
+        "plain.html": "<title>café</title>".encode(),
+        "old/moved.html": b'<meta http-equiv="refresh" content="0; URL=../plain.html">',
+        "link.html": b'<a href="script.html" target="_blank">go</a>',
+        "script.html": b"<title>inert</title><script>document.title='ran'</script>",
+    }
+    targets = [f"http://{away}/", f"//{away}/", f"/\\{away}/"]
+    for number, target in enumerate(targets):
+        html = f'<meta http-equiv="refresh" content="0;url={target}"><img src="http://{away}/">'
+        pages[f"away{number}.html"] = html.encode()
+    pack(write_folder(tmp_path / "site", pages), tmp_path / "dataset")
+    servers = enter(Servers(tmp_path / "dataset", 2))
+    gateway = enter(Listener("gateway", *flags(servers.addresses), "--listen=127.0.0.1:0"))
+    url = f"http://{gateway.address}"
+    with browser.new_page() as page:
+        for name in "latin.html", "plain.html":
+            page.goto(f"{url}/{name}")
+            assert page.title() == "café"
+        page.goto(f"{url}/old/moved.html", wait_until="commit")
+        page.wait_for_url(f"{url}/plain.html")
+        page.goto(f"{url}/link.html")
+        with page.context.expect_page() as opened:
+            page.click("a")
+        opened.value.wait_for_url(f"{url}/script.html")
+        assert opened.value.title() == "inert"
+        for number in range(len(targets)):
+            page.goto(f"{url}/away{number}.html", wait_until="commit")
+            page.wait_for_timeout(300)
+    assert not select.select([other], [], [], 0)[0], "the browser connected to the other site"

@@ -227,7 +227,12 @@ def test_no_reply_may_be_stored_run_a_script_or_call_another_site(gateway, path,
         name: set(values)
         for name, *values in map(str.split, got["Content-Security-Policy"].split(";"))
     }
-    assert policy.pop("sandbox") <= {"allow-same-origin", "allow-downloads"}
+    assert policy.pop("sandbox") <= {
+        "allow-same-origin",
+        "allow-downloads",
+        "allow-popups",
+        "allow-top-navigation-by-user-activation",
+    }
     assert policy["script-src"] == {"'none'"} and "default-src" in policy
     assert set().union(*policy.values()) <= {"'none'", "'self'", "'unsafe-inline'", "data:"}
     assert (got["Cache-Control"], got["Referrer-Policy"]) == ("no-store", "no-referrer")

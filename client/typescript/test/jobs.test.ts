@@ -132,9 +132,19 @@ test("a whole file begins at the step of its size class, and a player's at the b
   const dataset = { dataBytes: 2 ** 30, messageBytes: 1000 };
   const planner = new WindowPlanner("adaptive", dataset, 2 ** 30);
   const firstSize = (fileSize: number, mayStopEarly = false) => {
-    const [first] = planner.plan(new WindowCache(), "file", fileSize, { start: 0, mayStopEarly });
+    const [first] = planner.plan(new WindowCache(() => assert.fail()), "file", fileSize, {
+      start: 0,
+      mayStopEarly,
+    });
     return first!.spans[0]!.size;
   };
   assert.deepEqual([firstSize(512), firstSize(900), firstSize(1024)], [1000, 4000, 4000]);
   assert.deepEqual([firstSize(2 ** 29), firstSize(2 ** 29, true)], [2 ** 22, 1000]);
+});
+
+test("a file's last bytes wait for the groups of windows past its end", async (t) => {
+  const { client, calls } = await watched(t, id);
+  const stream = (await client.windows(1)).stream(`folder/${"x".repeat(240)}/0`, 199, 1030);
+  for await (const piece of stream) if (piece.length > 0) break;
+  assert.equal(calls().flat().length, 1030);
 });

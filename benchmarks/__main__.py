@@ -13,6 +13,7 @@ MODULES = {
     "end_to_end": "benchmarks.reads.end_to_end",
     "first_read": "benchmarks.links.first_read",
     "home_link": "benchmarks.links.home_link",
+    "jobs": "benchmarks.links.jobs",
     "browser": "benchmarks.reads.browser",
     "cluster": "benchmarks.servers.cluster",
     "memory": "benchmarks.reads.memory",

@@ -40,7 +40,7 @@ class Home:
         self.direct = [each.address for each in stack.enter_context(local_servers(dataset, 2))]
         self._stack = stack
         self.servers = [self.far(address) for address in self.direct]
-        self.web = self.far(stack.enter_context(range_server(files)))
+        self.web = self.far(stack.enter_context(range_server(files)).address)
         self.client = stack.enter_context(Client(self.servers))
 
     def far(self, address: str, delay: float = DELAY) -> str:

@@ -9,25 +9,45 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 
-@contextmanager
-def range_server(folder: Path) -> Iterator[str]:
-    class Handler(BaseHTTPRequestHandler):
-        protocol_version = "HTTP/1.1"
-        disable_nagle_algorithm = True
+class RangeServer(ThreadingHTTPServer):
+    """Serves a folder's files, whole or by one range, and counts the requests."""
 
-        def do_GET(self) -> None:
-            first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
-            with open(folder / self.path[1:], "rb") as file:
+    request_queue_size = 128  # 50 threads connect at once
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.folder = folder
+        self.address = f"127.0.0.1:{self.server_port}"
+        self.requested_paths: list[str] = []
+
+
+class _Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+    server: RangeServer
+
+    def do_GET(self) -> None:
+        self.server.requested_paths.append(self.path)
+        with open(self.server.folder / self.path[1:], "rb") as file:
+            if "Range" in self.headers:
+                first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
                 file.seek(first)
                 body = file.read(last + 1 - first)
-            self.send_response_only(206)
-            self.send_header("Content-Length", str(len(body)))
-            self.end_headers()
-            self.wfile.write(body)
+                self.send_response_only(206)
+            else:
+                body = file.read()
+                self.send_response_only(200)
+        self.send_header("Access-Control-Allow-Origin", "*")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+
+@contextmanager
+def range_server(folder: Path) -> Iterator[RangeServer]:
+    with RangeServer(folder) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"127.0.0.1:{server.server_port}"
+        yield server
         server.shutdown()
 
 

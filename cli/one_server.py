@@ -4,7 +4,7 @@ from contextlib import closing
 from typing import Any
 
 from pcbr.client.network.replica import Replica
-from pcbr.client.network.servers import _check_plaintext_is_allowed, read_trust
+from pcbr.client.network.servers import check_plaintext_is_allowed, read_trust
 from pcbr.client.network.watchdog import Watchdog
 from pcbr.core.errors import MalformedError, ServerError
 from pcbr.core.formats.manifest import Manifest, Pin
@@ -16,7 +16,7 @@ def ask_one_server(settings: dict[str, Any]) -> tuple[str, Manifest, Summary]:
     """The server's name, and its newest or pinned dataset. `settings` are those of `Client`."""
     (server,) = settings["servers"]
     if read_trust(server) is None:
-        _check_plaintext_is_allowed(Address.parse(server.address), settings.get("insecure", False))
+        check_plaintext_is_allowed(Address.parse(server.address), settings.get("insecure", False))
     pin = None if settings.get("dataset") is None else Pin.parse(settings["dataset"])
     with (
         closing(Watchdog(settings.get("timeout", 60.0))) as watchdog,

@@ -118,7 +118,7 @@ def check_servers(servers: Sequence[Server], insecure: bool) -> None:
     for server, address in zip(servers, addresses, strict=True):
         trust = read_trust(server)
         if trust is None:
-            _check_plaintext_is_allowed(address, insecure)
+            check_plaintext_is_allowed(address, insecure)
         elif server.pin:
             pinned_certificates.append(trust.roots)
     if _has_repeats(addresses) or _has_repeats(pinned_certificates):
@@ -128,7 +128,7 @@ def check_servers(servers: Sequence[Server], insecure: bool) -> None:
         )
 
 
-def _check_plaintext_is_allowed(address: Address, insecure: bool) -> None:
+def check_plaintext_is_allowed(address: Address, insecure: bool) -> None:
     # Only True itself allows it, since a text such as "false" is truthy too.
     if not address.is_loopback and insecure is not True:
         raise UsageError(

@@ -44,6 +44,13 @@ test("the tarball holds the code, its types and its papers, and nothing else", (
   assert.equal(readFileSync("LICENSE", "utf8"), readFileSync("../../LICENSE", "utf8"));
 });
 
+test("Node gets its own entry point, and the bundle has the names of pcbr/browser", async () => {
+  assert.match(import.meta.resolve("pcbr"), /dist\/index\.js$/);
+  const bundle = await import("pcbr/pcbr.min.js");
+  const browser = await import("pcbr/browser");
+  assert.deepEqual(Object.keys(bundle), Object.keys(browser));
+});
+
 test("the lock file names no registry", () => {
   assert.doesNotMatch(readFileSync("package-lock.json", "utf8"), /"resolved"/);
 });

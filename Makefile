@@ -20,7 +20,7 @@ install: .venv/.installed
 demo: install
 	$(BIN)/pcbr demo
 
-demo-web: install typescript
+demo-web: install typescript .venv/.pmtiles
 	$(BIN)/python examples/web/serve.py $(ARGS)
 
 test: .venv/.test
@@ -108,6 +108,11 @@ $(BIN)/python:
 
 .venv/.installed: $(BUILD_INPUTS) | $(BIN)/python
 	$(PIP) --editable .
+	@touch $@
+
+# The web demo writes its map with this, and needs nothing else of the extra `examples`.
+.venv/.pmtiles: | $(BIN)/python
+	$(PIP) pmtiles
 	@touch $@
 
 # The real CuPy and NVRTC, kept off the path so that other tests do not depend on them.

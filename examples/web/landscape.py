@@ -29,18 +29,20 @@ def random_heights() -> np.ndarray:
     return np.fft.irfft2(phases * amplitudes)
 
 
-def picture() -> bytes:
-    """The landscape from above, as a PPM image: coloured by height, and shaded by slope."""
-    heights = random_heights()
+def shaded_colours(heights: np.ndarray, hex_colours: str, shading: float) -> np.ndarray:
+    """The pixels of the landscape from above: coloured by height, and shaded by slope."""
     colour_heights = np.quantile(heights, SHARES)
-    palette = np.frombuffer(bytes.fromhex(COLOURS), np.uint8).reshape(-1, 3)
+    palette = np.frombuffer(bytes.fromhex(hex_colours), np.uint8).reshape(-1, 3)
     channels = [np.interp(heights, colour_heights, channel) for channel in palette.T]
     colours = np.stack(channels, axis=-1)
 
     surface = np.maximum(heights, colour_heights[SAND])  # the sea is flat
     slope = sum(np.gradient(surface))
-    light = 1 + 0.13 * slope[..., None] / slope.std()
-    pixels = (colours * light).clip(0, 255).astype(np.uint8)
+    light = 1 + shading * slope[..., None] / slope.std()
+    return (colours * light).clip(0, 255).astype(np.uint8)
+
+
+def ppm(pixels: np.ndarray) -> bytes:
     header = b"P6 %d %d 255\n" % (SIDE, SIDE)
     return header + pixels.tobytes()
 
@@ -53,8 +55,8 @@ def convert(image: bytes, output: Path, options: str) -> None:
         sys.exit("cannot make the video: install an ffmpeg with libx264 (apt install ffmpeg)")
 
 
-def write_files(folder: Path) -> None:
-    image = picture()
+def write_files(heights: np.ndarray, folder: Path) -> None:
+    image = ppm(shaded_colours(heights, COLOURS, shading=0.13))
     (folder / "maps").mkdir(parents=True)
 
     camera_path = "700+680*sin(t/13):840+800*cos(t/17)"

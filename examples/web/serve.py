@@ -11,22 +11,33 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from landscape import write_files
+from atlas import write_atlas
+from landscape import random_heights, write_files
 
 from pcbr.cli.processes import local_servers
 from pcbr.client import Client
 from pcbr.services.datasets.pack import pack
 
 HERE = Path(__file__).parent
+PACKAGE = HERE / "../../client/typescript"
+LIBRARIES = (
+    "dist/pcbr.min.js",
+    "node_modules/leaflet/dist/leaflet.css",
+    "node_modules/leaflet/dist/leaflet.js",
+    "node_modules/pmtiles/dist/pmtiles.js",
+)
 
 
 def serve(folder: Path, host: ThreadingHTTPServer) -> None:
     """Make the dataset and the site in `folder`, start the servers, and let `host` serve."""
     print("Making a video and some maps...", file=sys.stderr)
-    write_files(folder / "files")
+    heights = random_heights()
+    write_files(heights, folder / "files")
+    write_atlas(heights, folder / "files/atlas.pmtiles")
     pack(folder / "files", folder / "dataset")
     site = shutil.copytree(HERE / "site", folder / "site")
-    shutil.copy(HERE / "../../client/typescript/dist/pcbr.min.js", site)
+    for library in LIBRARIES:
+        shutil.copy(PACKAGE / library, site)
     with local_servers(folder / "dataset", 2, "--web=127.0.0.1:0") as servers:
         with Client([server.address for server in servers]) as client:
             settings = {"servers": [server.web for server in servers], "dataset": client.long_id()}

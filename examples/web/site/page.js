@@ -1,15 +1,21 @@
 // Lists the dataset's files, and shows the one that the visitor chooses.
+import { showMap } from "./map.js";
 import { Client, privateUrls } from "./pcbr.min.js";
 import settings from "./settings.js";
 import { element, formatSize, make, markChosen, showTraffic } from "./views.js";
+
+let closeMap;
 
 function showError(error) {
   element("problem").textContent = `${error.message ?? error}. Is the demo still running?`;
 }
 
-/** Makes the element that shows a file: a picture, a player or a paragraph. */
+/** Makes the element that shows a file: a box for a map, a picture, a player or a paragraph. */
 async function makeViewer(name, src) {
   const onerror = () => showError(`${name} could not be shown`);
+  if (name.endsWith(".pmtiles")) {
+    return make("div", { className: "map" });
+  }
   if (name.endsWith(".jpg")) {
     return make("img", { src, alt: name, onerror });
   }
@@ -20,6 +26,15 @@ async function makeViewer(name, src) {
   return make("p", { textContent: await response.text() });
 }
 
+/** Stops the map or the video, whose traffic would count towards the next file's. */
+function closeViewer() {
+  closeMap?.();
+  closeMap = undefined;
+  const video = element("stage").querySelector("video");
+  video?.removeAttribute("src");
+  video?.load();
+}
+
 function makeFileButton(file, urlOf) {
   const button = make("button", { type: "button" });
   button.append(make("span", { textContent: file.name }));
@@ -28,8 +43,11 @@ function makeFileButton(file, urlOf) {
     markChosen(button);
     element("problem").textContent = "";
     try {
-      const viewer = await makeViewer(file.name, urlOf(file.name));
+      const url = urlOf(file.name);
+      const viewer = await makeViewer(file.name, url);
+      closeViewer();
       element("stage").replaceChildren(viewer);
+      if (viewer.className === "map") closeMap = showMap(viewer, url, showError);
     } catch (error) {
       showError(error);
     }

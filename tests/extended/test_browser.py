@@ -1,4 +1,4 @@
-"""The TypeScript package in headless Chromium, against real servers behind recording hosts."""
+"""The TypeScript package in headless browsers, against real servers behind recording hosts."""
 
 import hashlib
 import json
@@ -6,12 +6,16 @@ import random
 import re
 import struct
 import subprocess
+import threading
+import time
 import zlib
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
 from playwright.sync_api import Error
 from support.processes.chromium import PACKAGE, Host, chromium, picture_after_playing
+from support.processes.firefox import IDLE_SECONDS, firefox
 from support.processes.running import ROOT, Server, Servers, eventually, write_folder
 
 from pcbr.client import Client
@@ -66,6 +70,17 @@ def browser():
 
 
 @pytest.fixture(scope="module")
+def firefox_page():
+    with firefox() as page:
+        yield page
+
+
+# Tests run in Chromium. Those in which a browser can differ run in Firefox too.
+in_both = pytest.mark.parametrize("tab", ["chromium", "firefox"], indirect=True)
+in_firefox = pytest.mark.parametrize("tab", ["firefox"], indirect=True)
+
+
+@pytest.fixture(scope="module")
 def servers(tmp_path_factory):
     folder = tmp_path_factory.mktemp("browser")
     film = write_folder(folder / "files", FILES) / "film.mp4"
@@ -73,6 +88,10 @@ def servers(tmp_path_factory):
     rate = "-g 10 -b:v 2M -maxrate 2M -bufsize 2M -x264-params nal-hrd=cbr:filler=1"
     command = f"ffmpeg -nostdin -loglevel error {video} {rate} -pix_fmt yuv420p"
     subprocess.run([*command.split(), film], check=True)
+    (film.parent / "show").mkdir()
+    segments = "-t 4 -c copy -f hls -hls_time 1 -hls_playlist_type vod show/list.m3u8"
+    command = f"ffmpeg -nostdin -loglevel error -i film.mp4 {segments}"
+    subprocess.run(command.split(), check=True, cwd=film.parent)
     pack(folder / "files", folder / "dataset")
     with Servers(folder / "dataset", 2, "--web=127.0.0.1:0") as servers:
         with Client(servers.addresses) as client:
@@ -81,10 +100,14 @@ def servers(tmp_path_factory):
 
 
 @pytest.fixture
-def tab(browser, servers, enter):
+def tab(request, servers, enter):
     """A page on a host of its own, and a host in front of each server."""
     site, relays = enter(Host()), [enter(Host(server.web)) for server in servers]
-    page = enter(browser.new_context()).new_page()
+    is_firefox = getattr(request, "param", None) == "firefox"
+    if is_firefox:
+        page = request.getfixturevalue("firefox_page")
+    else:
+        page = enter(request.getfixturevalue("browser").new_context()).new_page()
     urls = [relay.url for relay in relays]
 
     def run(code, **given):
@@ -110,9 +133,25 @@ def tab(browser, servers, enter):
               digest: await digest(body), text: new TextDecoder().decode(body.slice(0, 300)) }"""
         return SimpleNamespace(**run(code, name=name, range=range, method=method))
 
+    def stop_worker():
+        if is_firefox:
+            run("for (let timer = setTimeout(() => {}); timer > 0; timer--) clearInterval(timer)")
+            time.sleep(IDLE_SECONDS + 1)
+        else:
+            session = page.context.new_cdp_session(page)
+            session.send("ServiceWorker.enable")
+            session.send("ServiceWorker.stopAllWorkers")
+
     visit(site)
     return SimpleNamespace(
-        page=page, site=site, relays=relays, run=run, visit=visit, work=work, fetch=fetch
+        stop_worker=stop_worker,
+        page=page,
+        site=site,
+        relays=relays,
+        run=run,
+        visit=visit,
+        work=work,
+        fetch=fetch,
     )
 
 
@@ -131,6 +170,7 @@ def flip_a_byte(status, headers, body):
     return status, headers, body[:99] + bytes([body[99] ^ 1]) + body[100:]
 
 
+@in_both
 def test_the_vectors(tab):
     tab.site.files["/checks.js"] = bundled('export { checks } from "./test/vectors.ts"')
     code = """const all = await (await import("/checks.js")).checks(JSON.parse(text));
@@ -179,9 +219,11 @@ def test_right_bytes_by_range_by_name_and_in_a_batch_without_the_tables(tab, ser
     code = "return Promise.all((await client.readMany(offsets, 99)).map(digest))"
     assert tab.run(code, offsets=offsets) == [digest(BIG[at : at + 99]) for at in offsets]
     assert pb.RetrieveRequest.FromString(tab.relays[0].retrievals[-1][5:]).queries[0].buckets.seed
-    assert tab.run("return (await client.files()).length") == len(FILES) + 1
+    made_by_ffmpeg = [servers.film, *servers.film.parent.glob("show/*")]
+    assert tab.run("return (await client.files()).length") == len(FILES) + len(made_by_ffmpeg)
 
 
+@in_both
 def test_a_lying_server_gives_an_error_and_no_byte(tab):
     tab.work()
     assert tab.fetch("big.bin", "0-9").status == 206
@@ -193,13 +235,14 @@ def test_a_lying_server_gives_an_error_and_no_byte(tab):
     tab.relays[1].alter = lambda *reply: flip_a_byte(*reply) if len(reply[2]) > 2**19 else reply
     refused = tab.fetch("big.bin", "2900000-2900009")
     assert refused.status == 502 and refused.text.startswith("the answers failed verification")
-    with pytest.raises(Error, match="Failed to fetch"):
+    with pytest.raises(Error, match="TypeError|AbortError"):
         tab.fetch("big.bin")  # whose first window is cached, so only its body can fail
     tab.relays[1].alter = lambda status, headers, body: (status, headers, body[:-7])
     with pytest.raises(Error, match=r"ServerError.*without a status"):
         tab.run("await client.read(0, 10)")
 
 
+@in_both
 def test_no_cookie_or_referrer_is_sent_and_no_redirect_followed(tab):
     own, other = tab.relays
     tab.visit(own)  # where a browser would send the most
@@ -237,6 +280,7 @@ def test_a_site_that_is_not_admitted_is_told_what_to_check(tab, servers, enter):
 
 
 @pytest.mark.parametrize("window", [65536, "adaptive"])
+@in_both
 def test_the_worker_answers_ranges_and_the_host_sees_no_name(tab, window):
     tab.work(window=window)
     for name in "big.bin", "café menu/50% #1?.txt", "empty":
@@ -372,3 +416,135 @@ def test_there_is_no_url_until_the_worker_controls_the_page(tab):
     tab.run('Object.defineProperty(navigator.serviceWorker, "controller", { value: null })')
     with pytest.raises(Error, match="no longer controls"):
         tab.run('url("empty")')
+
+
+def slow_down(relay, seconds):
+    def delayed(*reply):
+        time.sleep(seconds)
+        return reply
+
+    relay.alter = delayed
+
+
+@in_firefox
+def test_a_body_outlasts_the_time_for_which_firefox_keeps_a_worker(tab):
+    tab.work(window=300_000)
+    slow_down(tab.relays[0], (IDLE_SECONDS + 2) / 10)
+    code = """const request = Object.assign(new XMLHttpRequest(), { responseType: "arraybuffer" });
+        request.open("GET", url("big.bin"));
+        await new Promise((onloadend) => Object.assign(request, { onloadend }).send());
+        return digest(request.response)"""
+    assert tab.run(code) == digest(BIG)
+
+
+@in_both
+def test_an_unread_body_is_not_fetched_and_fails_if_the_worker_stops(tab):
+    tab.work(window=2**20)
+    tab.run('self.reply = await fetch(url("film.mp4"))')
+    time.sleep(1)
+    tab.stop_worker()
+    assert tab.relays[0].answer_bytes < 8 * 2**20
+    with pytest.raises(Error, match=r"TypeError|AbortError"):
+        tab.run("await reply.arrayBuffer()")
+
+
+@in_both
+def test_aborted_fetches_retrieve_no_more(tab):
+    tab.work(window=65536)
+    tab.fetch("empty")
+    tab.relays[0].asked.clear()
+    aborted = threading.Event()
+
+    def held(*reply):
+        aborted.wait(30)
+        return reply
+
+    tab.relays[0].alter = held
+    tab.run("""self.aborter = new AbortController();
+        for (let n = 0; n < 5; n++) fetch(url(`pictures/${n}.png`), aborter).catch(() => {})""")
+    eventually(lambda: tab.relays[0].retrievals)
+    tab.run("aborter.abort()")
+    time.sleep(0.5)
+    windows_before = blocks(tab.relays[0])
+    aborted.set()
+    assert tab.fetch("big.bin", "0-9").digest == digest(BIG[:10])
+    assert blocks(tab.relays[0]) == [*windows_before, 17]
+
+
+@pytest.fixture(scope="module")
+def versions(tmp_path_factory):
+    """Servers of two versions of a dataset, whose file is all "a" and then all "b"."""
+    with ExitStack() as stack:
+        both = []
+        for letter in b"a", b"b":
+            folder = tmp_path_factory.mktemp("version")
+            pack(write_folder(folder / "files", {"file": letter * 100_000}), folder / "dataset")
+            both.append(stack.enter_context(Servers(folder / "dataset", 2, "--web=127.0.0.1:0")))
+        yield both
+
+
+def switch_to(tab, servers):
+    for relay, server in zip(tab.relays, servers, strict=True):
+        relay.upstream = server.web.removeprefix("http://")
+
+
+def five_bytes(tab, address, start=0, **headers):
+    """The text, or the status of a refusal."""
+    headers["range"] = f"bytes={start}-{start + 4}"
+    code = "const got = await fetch(address, { headers }); return got.ok ? got.text() : got.status"
+    return tab.run(code, address=address, headers=headers)
+
+
+@in_both
+def test_a_url_keeps_its_version_when_the_site_pins_another(tab, versions):
+    old, new = versions
+    switch_to(tab, old)
+    tab.work(dataset=old.id)
+    address = tab.run('self.firstUrl = url; return url("file")')
+    assert five_bytes(tab, address, **{"if-match": f'"other", "{old.id}"'}) == "aaaaa"
+    assert five_bytes(tab, address, **{"if-match": f'"{new.id}"'}) == 412
+    switch_to(tab, new)
+    tab.work(dataset=new.id)
+    assert five_bytes(tab, address, 5) == 410
+    eventually(lambda: tab.run('return firstUrl("file")') != address)
+    assert five_bytes(tab, tab.run('return firstUrl("file")')) == "bbbbb"
+
+
+@in_both
+def test_an_unpinned_worker_moves_on_and_never_back_even_after_a_restart(tab, versions):
+    old, new = versions
+    switch_to(tab, old)
+    tab.work(window=4096)
+    address = tab.run('return url("file")')
+    assert five_bytes(tab, address) == "aaaaa"
+    switch_to(tab, new)
+    assert five_bytes(tab, address, 50_000) == 410
+    eventually(lambda: tab.run('return url("file")') != address)
+    assert five_bytes(tab, tab.run('return url("file")')) == "bbbbb"
+    tab.stop_worker()
+    assert five_bytes(tab, address) == 410
+    switch_to(tab, old)
+    tab.work(window=4096)
+    refused = tab.fetch("file")
+    assert refused.status == 502 and "gone back" in refused.text
+
+
+def test_stock_hls_js_plays_with_names_in_paths(tab):
+    tab.site.files["/hls.js"] = (PACKAGE / "node_modules/hls.js/dist/hls.min.js").read_text()
+    tab.work(window="adaptive", namesInPaths=True)
+    code = """await import("/hls.js");
+        const video = Object.assign(document.createElement("video"), { muted: true });
+        const player = new Hls();
+        player.loadSource(url("show/list.m3u8"));
+        player.attachMedia(document.body.appendChild(video));
+        return new Promise((resolve) => {
+          player.on(Hls.Events.ERROR, (_, { fatal, details }) => fatal && resolve(details));
+          video.ontimeupdate = () => video.currentTime > 1.2 && resolve(video.videoWidth);
+          video.play();
+        })"""
+    assert tab.run(code) == 320
+    name = "café menu/50% #1?.txt"
+    assert tab.fetch(name).digest == digest(FILES[name])
+    assert tab.fetch("../../x").status == 404
+    own_files = {"/", "/pcbr.js", "/worker.js", "/hls.js", "/favicon.ico"}
+    assert {asked.path for asked in tab.site.asked} <= own_files

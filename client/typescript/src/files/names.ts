@@ -4,6 +4,7 @@ import type { Retriever } from "../retrieval/retriever.js";
 import { type FileSizes, sizeClassOf } from "../summary.js";
 import { type FileInfo, indexFinder, parseIndex } from "./listing.js";
 import { namePageFinder, namePageOf } from "./name-pages.js";
+import { unlessAborted } from "./shared-retrieval.js";
 import { candidates, canonical, type Finder, type Match, relative, resolve } from "./spellings.js";
 
 /** Fetches from a file, or from the stand-in for an absent one, given its size class. */
@@ -63,9 +64,9 @@ export class Names {
   }
 
   /** Returns the file of that name, for a caller that fetches nothing of it. To fetch, use `read`. */
-  async stat(name: string): Promise<FileInfo | undefined> {
+  async stat(name: string, signal?: AbortSignal): Promise<FileInfo | undefined> {
     checkName(name);
-    const match = await this.#lookUp(name);
+    const match = await this.#lookUp(name, signal);
     return isFile(match) ? match : undefined;
   }
 
@@ -80,9 +81,10 @@ export class Names {
     name: string,
     reading: Reading<Result>,
     windowing?: Windowing,
+    signal?: AbortSignal,
   ): Promise<Result> {
     checkName(name);
-    const { filesPerClass, largestFile } = await this.sizes();
+    const { filesPerClass, largestFile } = await unlessAborted(this.sizes(), signal);
     // These are made for every name, so that the delay before the query shows nothing.
     const standInClass = await this.#drawSizeClass(name, filesPerClass);
     const classBytes = Math.min(largestFile, 2 ** standInClass, MAX_STAND_IN_BYTES);
@@ -92,7 +94,7 @@ export class Names {
     let match = this.#remembered.get(name);
     const isRemembered = this.#remembered.has(name);
     const skipsLookUp = isRemembered && windowing?.maySkipLookUp(isFile(match) ? match : standIn);
-    if (!skipsLookUp) match = await this.#lookUp(name);
+    if (!skipsLookUp) match = await this.#lookUp(name, signal);
     if (windowing) this.#remember(name, match);
     if (isFile(match)) return reading(match, sizeClassOf(match.size));
 
@@ -110,23 +112,24 @@ export class Names {
     this.#remembered.delete(oldest!);
   }
 
-  async #lookUp(name: string): Promise<Match> {
+  async #lookUp(name: string, signal?: AbortSignal): Promise<Match> {
+    signal?.throwIfAborted();
     const typed = relative(name);
-    const findInPages = await this.#fetchNamePages(typed);
+    const findInPages = await this.#fetchNamePages(typed, signal);
     if (findInPages) return resolve(typed, findInPages);
-    const index = await this.index();
+    const index = await unlessAborted(this.index(), signal);
     return resolve(typed, index.find);
   }
 
   /** Retrieves the name pages that could hold the name, unless the index should be used instead. */
-  async #fetchNamePages(typed: string): Promise<Finder | undefined> {
+  async #fetchNamePages(typed: string, signal?: AbortSignal): Promise<Finder | undefined> {
     const { summary, manifest } = this.#retriever;
     if (!summary) return undefined;
     const names = candidates(typed);
     const keys = await Promise.all(names.map((name) => sha256(utf8(name))));
     const pageCount = summary.names.levels[0]!.messages;
     const pageNumbers = keys.map((key) => namePageOf(key, manifest.id, pageCount));
-    const pages = await this.#retriever.fetchNamePages(pageNumbers);
+    const pages = await this.#retriever.fetchNamePages(pageNumbers, signal);
     if (!pages) return undefined;
     return namePageFinder(names, keys, pages);
   }

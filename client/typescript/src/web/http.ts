@@ -51,3 +51,10 @@ export function requestedRange(header: string | null, fileSize: number): Range |
   if (length < 1) return undefined;
   return { start, length };
 }
+
+/** Says whether an If-Match header, if there is one, admits that ETag. */
+export function matchesEtag(header: string | null, etag: string): boolean {
+  if (header === null) return true;
+  const tags = header.split(",").map((tag) => tag.trim());
+  return tags.includes("*") || tags.includes(etag);
+}

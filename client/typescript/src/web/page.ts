@@ -1,11 +1,20 @@
 // The web page's side of the service worker.
 import { UsageError } from "../errors.js";
-import { GREETING } from "./worker.js";
+import {
+  GREETING,
+  HEARTBEAT,
+  type Progress,
+  type Renewal,
+  stopsBusyWorkers,
+  type Welcome,
+} from "./messages.js";
+import { watchFetches } from "./page-fetch.js";
+import { fragmentOf, pathOf } from "./urls.js";
 
 // The package is compiled without the DOM's types, so these declare the little that is used.
 interface Worker {
   state: string;
-  postMessage(message: string, transfer: unknown[]): void;
+  postMessage(message: string | Progress, transfer?: unknown[]): void;
 }
 
 interface Registration {
@@ -18,6 +27,8 @@ interface Registration {
 
 interface Container {
   controller: Worker | null;
+  addEventListener(type: "message", listener: (event: { data?: Renewal }) => void): void;
+  startMessages(): void;
   register(url: string, options: { type: string; updateViaCache: string }): Promise<Registration>;
 }
 
@@ -28,6 +39,10 @@ interface PageGlobals {
 
 const CONTROL_TIMEOUT_MS = 30_000;
 const POLL_MS = 20;
+// This is far below Firefox's 30 seconds, since it delays the timers of a tab in the background.
+const HEARTBEAT_MS = 1000;
+
+let heartbeat: ReturnType<typeof setInterval> | undefined;
 
 /**
  * Registers a worker whose script calls `answerPrivately`, and returns a function from a file's
@@ -55,25 +70,37 @@ export async function privateUrls(
   }
   // Otherwise an earlier visit's worker would answer, without a pinned id that was added since.
   if (registration.active) await registration.update();
-  const prefix = await waitForControl(container, registration);
+  const welcome = await waitForControl(container, registration);
+  const { prefix, namesInPaths } = welcome;
+  let { ticket } = welcome;
+  watchFetches(prefix, (progress) => container.controller?.postMessage(progress));
+  if (stopsBusyWorkers()) {
+    heartbeat ??= setInterval(() => container.controller?.postMessage(HEARTBEAT), HEARTBEAT_MS);
+  }
 
   // Some requests pass the worker by, such as a player's Download, so the path must tell the host
   // nothing. It must still differ for each file, since caches ignore fragments.
   const randomPaths = new Map<string, string>();
+  container.addEventListener("message", ({ data }) => {
+    if (data?.pcbr !== "renewal" || data.refused !== ticket) return;
+    ticket = data.ticket;
+    randomPaths.clear();
+  });
+  container.startMessages();
   return (name) => {
     if (!container.controller) throw new UsageError("the worker no longer controls the page");
+    if (namesInPaths && ticket) return prefix + pathOf(name, ticket);
     if (!randomPaths.has(name)) randomPaths.set(name, crypto.randomUUID());
-    const rootedName = name.startsWith("/") ? name : `/${name}`;
-    return `${prefix}${randomPaths.get(name)}#${encodeURIComponent(rootedName)}`;
+    return `${prefix}${randomPaths.get(name)}${fragmentOf(name, ticket)}`;
   };
 }
 
-/** Waits until the newest worker controls the web page, and returns the prefix of its URLs. */
-async function waitForControl(container: Container, registration: Registration): Promise<string> {
+/** Waits until the newest worker controls the web page, and returns its reply. */
+async function waitForControl(container: Container, registration: Registration): Promise<Welcome> {
   const deadline = performance.now() + CONTROL_TIMEOUT_MS;
   let greeted: Worker | undefined;
-  let prefix: string | undefined;
-  while (!prefix || container.controller !== greeted) {
+  let welcome: Welcome | undefined;
+  while (!welcome || container.controller !== greeted) {
     if (performance.now() > deadline) {
       throw new UsageError("the worker did not take control: its script must call answerPrivately");
     }
@@ -81,19 +108,24 @@ async function waitForControl(container: Container, registration: Registration):
     const isBeingReplaced = Boolean(installing || waiting);
     if (!isBeingReplaced && active?.state === "activated" && active !== greeted) {
       greeted = active;
-      prefix = undefined;
+      welcome = undefined;
       greet(active, (reply) => {
-        prefix = reply;
+        welcome = reply;
       });
     }
     await new Promise((resolve) => setTimeout(resolve, POLL_MS));
   }
-  return prefix;
+  return welcome;
 }
 
-function greet(worker: Worker, onReply: (prefix: string) => void): void {
+function greet(worker: Worker, onReply: (welcome: Welcome) => void): void {
   const channel = new MessageChannel();
-  const ourPort = channel.port1 as unknown as { onmessage(event: { data: string }): void };
-  ourPort.onmessage = (event) => onReply(event.data);
-  worker.postMessage(GREETING, [channel.port2]);
+  const ourPort = channel.port1 as unknown as {
+    onmessage(event: { data: string | Welcome }): void;
+  };
+  ourPort.onmessage = ({ data }) => {
+    // The worker of an earlier release sends only the prefix.
+    onReply(typeof data === "string" ? { prefix: data } : data);
+  };
+  worker.postMessage(GREETING, [channel.port2, new MessageChannel().port2]);
 }

@@ -235,7 +235,7 @@ def test_a_lying_server_gives_an_error_and_no_byte(tab):
     tab.relays[1].alter = lambda *reply: flip_a_byte(*reply) if len(reply[2]) > 2**19 else reply
     refused = tab.fetch("big.bin", "2900000-2900009")
     assert refused.status == 502 and refused.text.startswith("the answers failed verification")
-    with pytest.raises(Error, match="TypeError|AbortError"):
+    with pytest.raises(Error, match=r"TypeError|AbortError"):
         tab.fetch("big.bin")  # whose first window is cached, so only its body can fail
     tab.relays[1].alter = lambda status, headers, body: (status, headers, body[:-7])
     with pytest.raises(Error, match=r"ServerError.*without a status"):
@@ -389,10 +389,12 @@ def test_a_datasets_files_cannot_run_and_opening_one_fetches_nothing(tab):
     ran, address = tab.run(code)
     assert not ran and tab.page.context.new_page().goto(address).status == 403
     assert not tab.relays[0].asked
+    for_links = " allow-popups allow-top-navigation-by-user-activation"
+    policy = gateway._HEADERS["Content-Security-Policy"].replace(for_links, "")
     for name in "evil.html", "evil.js", "evil.svg":
         headers = tab.fetch(name).headers
         assert headers["content-type"] == "application/octet-stream"
-        assert headers["content-security-policy"] == gateway._HEADERS["Content-Security-Policy"]
+        assert headers["content-security-policy"] == policy
         assert (headers["cache-control"], headers["x-content-type-options"]) == (
             "no-store",
             "nosniff",

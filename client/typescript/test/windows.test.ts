@@ -42,3 +42,30 @@ test("a group has at least two windows, and at most 1,024", async () => {
 test("without a length, windows go out one at a time", async () => {
   assert.deepEqual(await groups(10, 35), [1, 1, 1, 1]);
 });
+
+test("a retrieval ends when its last reader aborts, and the next reader starts another", async () => {
+  const signals: AbortSignal[] = [];
+  const fetch: Fetch = (_file, _starts, _size, signal) => {
+    signals.push(signal!);
+    return new Promise(() => {});
+  };
+  const planner = new WindowPlanner(10, { dataBytes: MIB, messageBytes: 4096 }, MIB);
+  const windows = new Windows(fetch, undefined as never, planner);
+  const startReading = () => {
+    const aborter = new AbortController();
+    const file = { name: "file", offset: 0, size: 100 };
+    const chunk = windows.stream(file, 0, 5, { signal: aborter.signal }).next();
+    return () => {
+      aborter.abort();
+      return assert.rejects(chunk, { name: "AbortError" });
+    };
+  };
+  const aborted = () => signals.map((signal) => signal.aborted);
+  const abortFirst = startReading();
+  const abortSecond = startReading();
+  await abortFirst();
+  assert.deepEqual(aborted(), [false]);
+  await abortSecond();
+  startReading();
+  assert.deepEqual(aborted(), [true, false]);
+});

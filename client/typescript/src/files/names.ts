@@ -129,7 +129,7 @@ export class Names {
     const keys = await Promise.all(names.map((name) => sha256(utf8(name))));
     const pageCount = summary.names.levels[0]!.messages;
     const pageNumbers = keys.map((key) => namePageOf(key, manifest.id, pageCount));
-    const pages = await this.#retriever.fetchNamePages(pageNumbers, signal);
+    const pages = await unlessAborted(this.#retriever.fetchNamePages(pageNumbers), signal);
     if (!pages) return undefined;
     return namePageFinder(names, keys, pages);
   }

@@ -75,7 +75,8 @@ export async function privateUrls(
   let { ticket } = welcome;
   watchFetches(prefix, (progress) => container.controller?.postMessage(progress));
   if (stopsBusyWorkers()) {
-    heartbeat ??= setInterval(() => container.controller?.postMessage(HEARTBEAT), HEARTBEAT_MS);
+    clearInterval(heartbeat);
+    heartbeat = setInterval(() => container.controller?.postMessage(HEARTBEAT), HEARTBEAT_MS);
   }
 
   // Some requests pass the worker by, such as a player's Download, so the path must tell the host

@@ -9,7 +9,7 @@ const MAX_EARLY_ABORTS = 1024;
 
 export class Transfer {
   readonly #aborter = new AbortController();
-  readonly signal = this.#aborter.signal;
+  readonly signal: AbortSignal = this.#aborter.signal;
   /** Takes the transfer off the worker's list. */
   readonly finish: () => void;
   /** Without reports from the web page, the browser alone decides how much is pulled. */

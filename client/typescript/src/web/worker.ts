@@ -41,7 +41,8 @@ interface ScopeEvent {
   waitUntil(work: Promise<unknown>): void;
 }
 
-// These are the gateway's headers. With them, a web page in a dataset runs no script and calls nobody.
+// These are the gateway's headers, less what lets links work.
+// With them, a web page in a dataset runs no script and calls nobody.
 const SAFETY_HEADERS = {
   "content-security-policy":
     "sandbox allow-same-origin allow-downloads; default-src 'self' data:; " +

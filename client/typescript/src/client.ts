@@ -3,10 +3,20 @@ import type { FileInfo } from "./files/listing.js";
 import { Names } from "./files/names.js";
 import { WindowPlanner, type WindowSetting } from "./files/window-plan.js";
 import { Windows } from "./files/windows.js";
+import { deriveLongId, longIdOf } from "./long-id.js";
+import { untilAborted } from "./network/attempts.js";
 import { ServerPool } from "./network/server-pool.js";
 import { transport } from "./network/transport.js";
-import { type ConnectOptions, checkKeys, checkOptions, type Server } from "./options.js";
+import {
+  type ConnectOptions,
+  checkOptions,
+  type ReadOptions,
+  type Server,
+  type Settings,
+  signalOf,
+} from "./options.js";
 import { Retriever } from "./retrieval/retriever.js";
+import { noTraffic, type Traffic } from "./retrieval/traffic.js";
 import { type Block, checkBlock, coveringBlock, trim } from "./schemes/blocks.js";
 
 export interface DatasetInfo {
@@ -18,32 +28,38 @@ export interface DatasetInfo {
   readonly messages: number;
 }
 
-/** Private, verified reads of one dataset. Calls may overlap, and each needs every server. */
-export class Client {
-  readonly info: DatasetInfo;
-  readonly #pool: ServerPool;
-  readonly #retriever: Retriever;
-  readonly #names: Names;
+/** One version of the dataset. A call keeps the one that it began with. */
+interface View {
+  info: DatasetInfo;
+  retriever: Retriever;
+  names: Names;
+}
 
-  private constructor(pool: ServerPool, retriever: Retriever) {
-    const { id, dataBytes, messageBytes, messages } = retriever.manifest;
-    this.info = Object.freeze({ id, dataBytes, messageBytes, messages });
+/** Private, verified reads of one dataset. Calls may overlap. */
+export class Client {
+  readonly #pool: ServerPool;
+  readonly #settings: Settings;
+  readonly #traffic = noTraffic();
+  #view!: View;
+
+  private constructor(pool: ServerPool, settings: Settings) {
     this.#pool = pool;
-    this.#retriever = retriever;
-    this.#names = new Names(retriever);
+    this.#settings = settings;
   }
 
   /** Connects to 2 to 16 servers, and settles on a dataset that they all serve. */
   static async connect(servers: readonly Server[], options: ConnectOptions = {}): Promise<Client> {
     const settings = checkOptions(options);
-    const pool = new ServerPool(transport.connectors(servers, settings), settings.timeoutMs);
+    const connectors = transport.connectors(servers, settings);
+    if (settings.scheme === "keys" && servers.length !== 2) {
+      throw new UsageError(`the scheme keys is for two servers, not ${servers.length}: use auto`);
+    }
+    // Dropping a server would weaken what `shares` promises about collusion.
+    const fewestServers = settings.scheme === "shares" ? servers.length : 2;
+    const pool = new ServerPool(connectors, fewestServers, settings.timeoutMs);
+    const client = new Client(pool, settings);
     try {
-      const retriever = await Retriever.open(pool, settings);
-      const client = new Client(pool, retriever);
-      // A short pinned id hides whether names are used, so no query may wait for the index to be
-      // downloaded or parsed.
-      const hasShortId = settings.dataset !== undefined && settings.summarySha256 === undefined;
-      if (hasShortId) await client.#names.index();
+      await client.refresh();
       return client;
     } catch (error) {
       pool.close();
@@ -51,53 +67,100 @@ export class Client {
     }
   }
 
+  get info(): DatasetInfo {
+    return this.#view.info;
+  }
+
+  /** The addresses of the servers in use, without those that have been left out. */
+  get servers(): string[] {
+    return this.#pool.addresses;
+  }
+
+  get traffic(): Traffic {
+    return { ...this.#traffic };
+  }
+
+  /** Moves to the newest version that the servers share. Windows keep the one that they have. */
+  async refresh(): Promise<void> {
+    const settings = this.#settings;
+    this.#pool.forgetReports();
+    const retriever = await Retriever.open(this.#pool, settings, this.#traffic);
+    const names = new Names(retriever);
+    // A short pinned id hides whether names are used, so no query may wait for the index to be
+    // downloaded or parsed.
+    const hasShortId = settings.dataset !== undefined && settings.summarySha256 === undefined;
+    if (hasShortId) await names.index();
+    const { id, dataBytes, messageBytes, messages } = retriever.manifest;
+    const info = Object.freeze({ id, dataBytes, messageBytes, messages });
+    this.#view = { info, retriever, names };
+  }
+
+  /** Returns the id with its summary's hash. With a pinned short id, it comes from the tables. */
+  async longId(): Promise<string> {
+    const { retriever, names } = this.#view;
+    const { manifest, summary } = retriever;
+    if (summary) return longIdOf(manifest.id, summary.stored);
+    await names.index(); // this checks the index's form
+    const digests = await retriever.wholeTable("digests");
+    return deriveLongId(manifest, digests, await retriever.wholeTable("index"));
+  }
+
   /** Returns `count` messages from `start`, without padding past the data. Servers learn `count`. */
-  async retrieve(start: number, count: number): Promise<Uint8Array> {
-    const { manifest } = this.#retriever;
+  async retrieve(start: number, count: number, options: ReadOptions = {}): Promise<Uint8Array> {
+    const { retriever } = this.#view;
     const block = { start, count };
-    const [decoded] = await this.#fetchJoined([block]);
-    const offset = start * manifest.messageBytes;
-    return trim(manifest, block, decoded!, offset, count * manifest.messageBytes);
+    const [decoded] = await fetchJoined(retriever, [block], signalOf(options));
+    return withoutPadding(retriever, block, decoded!);
   }
 
   /** Does `retrieve` for each start, in batches. Every start is checked before any is sent. */
-  async retrieveMany(starts: Iterable<number>, count: number): Promise<Uint8Array[]> {
-    const { manifest } = this.#retriever;
+  async retrieveMany(
+    starts: Iterable<number>,
+    count: number,
+    options: ReadOptions = {},
+  ): Promise<Uint8Array[]> {
+    const { retriever } = this.#view;
     const blocks = Array.from(starts, (start) => ({ start, count }));
-    return this.#fetchInBatches(blocks, (decoded, n) => {
-      const block = blocks[n]!;
-      const offset = block.start * manifest.messageBytes;
-      return trim(manifest, block, decoded, offset, count * manifest.messageBytes);
-    });
+    checkBlocks(retriever, blocks);
+    const cut = (decoded: Uint8Array, n: number) => withoutPadding(retriever, blocks[n]!, decoded);
+    return retriever.fetchInBatches(blocks, cut, signalOf(options));
   }
 
   /** Returns `length` bytes from `offset`, or fewer at the end. Servers learn roughly `length`. */
-  async read(offset: number, length: number): Promise<Uint8Array> {
-    const { manifest } = this.#retriever;
-    const block = coveringBlock(manifest, offset, length);
-    const [decoded] = await this.#fetchJoined([block]);
-    return trim(manifest, block, decoded!, offset, length);
+  async read(offset: number, length: number, options: ReadOptions = {}): Promise<Uint8Array> {
+    const { retriever } = this.#view;
+    const block = coveringBlock(retriever.manifest, offset, length);
+    const [decoded] = await fetchJoined(retriever, [block], signalOf(options));
+    return trim(retriever.manifest, block, decoded!, offset, length);
   }
 
   /** Does `read` for each offset, in batches. */
-  async readMany(offsets: Iterable<number>, length: number): Promise<Uint8Array[]> {
-    const { manifest } = this.#retriever;
+  async readMany(
+    offsets: Iterable<number>,
+    length: number,
+    options: ReadOptions = {},
+  ): Promise<Uint8Array[]> {
+    const { retriever } = this.#view;
+    const { manifest } = retriever;
     const offsetList = [...offsets];
     const blocks = offsetList.map((offset) => coveringBlock(manifest, offset, length));
-    return this.#fetchInBatches(blocks, (decoded, n) =>
-      trim(manifest, blocks[n]!, decoded, offsetList[n]!, length),
-    );
+    checkBlocks(retriever, blocks);
+    const cut = (decoded: Uint8Array, n: number) =>
+      trim(manifest, blocks[n]!, decoded, offsetList[n]!, length);
+    return retriever.fetchInBatches(blocks, cut, signalOf(options));
   }
 
   /** Lists every file, in the bytewise order of their names. This downloads the index. */
-  async files(): Promise<FileInfo[]> {
-    const index = await this.#names.index();
+  async files(options: ReadOptions = {}): Promise<FileInfo[]> {
+    const signal = signalOf(options);
+    const index = await untilAborted(this.#view.names.index(), signal);
     return [...index.files];
   }
 
   /** Returns the file of that name, or undefined. Servers learn only that a name was looked up. */
-  async stat(name: string): Promise<FileInfo | undefined> {
-    return this.#names.stat(name);
+  async stat(name: string, options: ReadOptions = {}): Promise<FileInfo | undefined> {
+    const signal = signalOf(options);
+    return untilAborted(this.#view.names.stat(name), signal);
   }
 
   /**
@@ -106,66 +169,79 @@ export class Client {
    * With `sizeClass` the retrieval is only as long as the next power of two, which the servers
    * learn. A name that is no file costs the same as a file, and then fails.
    */
-  async readFile(name: string, options: { sizeClass?: boolean } = {}): Promise<Uint8Array> {
-    checkKeys("the options", options, ["sizeClass"]);
+  async readFile(
+    name: string,
+    options: ReadOptions & { sizeClass?: boolean } = {},
+  ): Promise<Uint8Array> {
+    const signal = signalOf(options, "sizeClass");
     const { sizeClass: showsSizeClass = false } = options;
-    if (typeof showsSizeClass !== "boolean")
+    if (typeof showsSizeClass !== "boolean") {
       throw new UsageError("sizeClass must be true or false");
-    const { largestFile } = await this.#names.sizes();
-    return this.#names.read(name, async (file, sizeClass) => {
+    }
+    const { retriever, names } = this.#view;
+    const { largestFile } = await untilAborted(names.sizes(), signal);
+    const reading = names.read(name, async (file, sizeClass) => {
       const shownBytes = showsSizeClass ? Math.min(largestFile, 2 ** sizeClass) : largestFile;
-      const parts = await this.#fetchFileParts(file, [0], shownBytes);
+      const parts = await fetchFileParts(retriever, file, [0], shownBytes, signal);
       return parts[0]!;
     });
+    return untilAborted(reading, signal);
   }
 
   /** Makes a cache of windows, whose `stream` reads ranges of files. Servers can count windows. */
   async windows(window?: WindowSetting): Promise<Windows> {
-    const { largestFile } = await this.#names.sizes();
-    const planner = new WindowPlanner(window, this.info, largestFile);
-    return new Windows(this.#fetchFileParts.bind(this), this.#names, planner);
+    const { info, retriever, names } = this.#view;
+    const { largestFile } = await names.sizes();
+    const planner = new WindowPlanner(window, info, largestFile);
+    return new Windows(fetchFileParts.bind(undefined, retriever), names, planner);
   }
 
   /** Drops the connections. Calls in progress, and later ones, fail with `UsageError`. */
   close(): void {
     this.#pool.close();
   }
+}
 
-  /**
-   * Retrieves `size` bytes of a file from each start. The retrieval and the copying are the same,
-   * however little of a part lies in the file.
-   */
-  async #fetchFileParts(
-    file: FileInfo,
-    starts: readonly number[],
-    size: number,
-  ): Promise<Uint8Array[]> {
-    const { manifest } = this.#retriever;
-    const offsets = starts.map((start) => file.offset + Math.min(start, file.size));
-    const blocks = offsets.map((offset) => coveringBlock(manifest, offset, size));
-    const cutToFile = (decoded: Uint8Array, n: number) => {
-      const part = trim(manifest, blocks[n]!, decoded, offsets[n]!, size);
-      const bytesInFile = Math.min(part.length, Math.max(0, file.size - starts[n]!));
-      // This copy is thrown away. With it, the time taken does not show where the file ends.
-      part.slice(bytesInFile);
-      return part.slice(0, bytesInFile);
-    };
-    const fetched = await this.#fetchJoined(blocks);
-    return fetched.map(cutToFile);
-  }
+/**
+ * Retrieves `size` bytes of a file from each start. The retrieval and the copying are the same,
+ * however little of a part lies in the file.
+ */
+async function fetchFileParts(
+  retriever: Retriever,
+  file: FileInfo,
+  starts: readonly number[],
+  size: number,
+  signal?: AbortSignal,
+): Promise<Uint8Array[]> {
+  const { manifest } = retriever;
+  const offsets = starts.map((start) => file.offset + Math.min(start, file.size));
+  const blocks = offsets.map((offset) => coveringBlock(manifest, offset, size));
+  const cutToFile = (decoded: Uint8Array, n: number) => {
+    const part = trim(manifest, blocks[n]!, decoded, offsets[n]!, size);
+    const bytesInFile = Math.min(part.length, Math.max(0, file.size - starts[n]!));
+    // This copy is thrown away. With it, the time taken does not show where the file ends.
+    part.slice(bytesInFile);
+    return part.slice(0, bytesInFile);
+  };
+  const fetched = await fetchJoined(retriever, blocks, signal);
+  return fetched.map(cutToFile);
+}
 
-  /** Checks one read's blocks, so that its mistake fails no other read, and retrieves them. */
-  async #fetchJoined(blocks: readonly Block[]): Promise<Uint8Array[]> {
-    for (const block of blocks) checkBlock(this.#retriever.manifest, block);
-    return this.#retriever.fetchJoined(blocks);
-  }
+/** Checks one read's blocks, so that its mistake fails no other read, and retrieves them. */
+async function fetchJoined(
+  retriever: Retriever,
+  blocks: readonly Block[],
+  signal: AbortSignal | undefined,
+): Promise<Uint8Array[]> {
+  checkBlocks(retriever, blocks);
+  return retriever.fetchJoined(blocks, signal);
+}
 
-  /** Checks all blocks, retrieves them a batch at a time, and keeps what `cut` takes of block n. */
-  async #fetchInBatches(
-    blocks: readonly Block[],
-    cut: (decoded: Uint8Array, n: number) => Uint8Array,
-  ): Promise<Uint8Array[]> {
-    for (const block of blocks) checkBlock(this.#retriever.manifest, block);
-    return this.#retriever.fetchInBatches(blocks, cut);
-  }
+function checkBlocks({ manifest }: Retriever, blocks: readonly Block[]): void {
+  for (const block of blocks) checkBlock(manifest, block);
+}
+
+function withoutPadding({ manifest }: Retriever, block: Block, decoded: Uint8Array): Uint8Array {
+  const { messageBytes } = manifest;
+  return trim(manifest, block, decoded, block.start * messageBytes, block.count * messageBytes);
 }

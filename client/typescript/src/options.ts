@@ -20,11 +20,19 @@ export interface ServerOptions {
 
 export type Server = string | ServerOptions;
 
+const SCHEME_NAMES = ["auto", "compact", "shares", "keys"] as const;
+export type SchemeName = (typeof SCHEME_NAMES)[number];
+
+export interface ReadOptions {
+  /** Aborting it fails the call with its reason, and stops what only this call was waiting for. */
+  signal?: AbortSignal | undefined;
+}
+
 export interface ConnectOptions {
   /** The dataset id, short or long. By default, the newest that all servers share. */
   dataset?: string;
-  /** With "compact", a batch is always a query for each block. Default: "auto". */
-  scheme?: "auto" | "compact";
+  /** How blocks are hidden, as docs/scheme.md describes. Default: "auto". */
+  scheme?: SchemeName;
   /** Use plaintext off loopback too, for servers that have no TLS option. */
   insecure?: boolean;
   /** Milliseconds that a call may go without progress, or be refused as busy. Default: 60,000. */
@@ -44,7 +52,7 @@ export interface Settings {
   dataset: string | undefined;
   /** The second half of a long id. */
   summarySha256: string | undefined;
-  scheme: "auto" | "compact";
+  scheme: SchemeName;
   insecure: boolean;
   timeoutMs: number;
 }
@@ -56,8 +64,8 @@ export function checkOptions(options: ConnectOptions): Settings {
   if (dataset !== undefined && !isId) {
     throw new UsageError("dataset must be 64 hexadecimal digits, or a long id");
   }
-  if (scheme !== "auto" && scheme !== "compact") {
-    throw new UsageError("scheme must be auto or compact");
+  if (!SCHEME_NAMES.includes(scheme)) {
+    throw new UsageError("scheme must be auto, compact, shares or keys");
   }
   if (typeof insecure !== "boolean") throw new UsageError("insecure must be true or false");
   const isTimeout = typeof timeoutMs === "number" && timeoutMs > 0 && timeoutMs <= MAX_TIMEOUT_MS;
@@ -66,6 +74,14 @@ export function checkOptions(options: ConnectOptions): Settings {
   }
   const [id, summarySha256] = dataset?.toLowerCase().split("-") ?? [];
   return { dataset: id, summarySha256, scheme, insecure, timeoutMs };
+}
+
+/** Checks a read's options, which may also have `otherKeys`, and returns its signal. */
+export function signalOf(options: ReadOptions, ...otherKeys: string[]): AbortSignal | undefined {
+  checkKeys("the options", options, ["signal", ...otherKeys]);
+  const { signal } = options;
+  if (signal === undefined || signal instanceof AbortSignal) return signal;
+  throw new UsageError("signal must be an AbortSignal");
 }
 
 export function checkServerCount(servers: readonly Server[]): void {

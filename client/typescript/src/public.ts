@@ -11,4 +11,5 @@ export {
 export type { FileInfo } from "./files/listing.js";
 export type { WindowSetting } from "./files/window-plan.js";
 export type { Windows } from "./files/windows.js";
-export type { ConnectOptions, Server, ServerOptions } from "./options.js";
+export type { ConnectOptions, ReadOptions, Server, ServerOptions } from "./options.js";
+export type { Traffic } from "./retrieval/traffic.js";

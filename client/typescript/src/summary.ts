@@ -8,9 +8,9 @@ export const NAME_ENTRY_BYTES = 50;
 /** The number by which a query names the array of name pages. */
 const NAME_PAGES_ARRAY = 16;
 const MAX_NAME_PAGES = 2 ** 24;
-const MAX_ENTRIES_PER_NAME_PAGE = 1024;
-const DIGESTS_PER_PROOF_PAGE = 32;
-const MAX_TOP_DIGESTS = 64;
+export const MAX_ENTRIES_PER_NAME_PAGE = 1024;
+export const DIGESTS_PER_PROOF_PAGE = 32;
+export const MAX_TOP_DIGESTS = 64;
 
 // Where the summary's fields lie, after the dataset id.
 const LARGEST_FILE_AT = 32;

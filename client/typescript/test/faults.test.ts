@@ -66,7 +66,14 @@ test("a bad row costs the same work and gives the same error for every start", a
 
 test("a flipped bit anywhere is caught, even in padding or outside the range", async (t) => {
   const liar = await relay(t, a);
-  const client = await connect(t, [b, liar.address, c]);
+  const other = await relay(t, c);
+  const client = await connect(t, [b, liar.address, other.address]);
+  // The client must not get by without the liar.
+  other.handlers.retrieve = (call, honest) => {
+    const isOneOfTwo = answerOf(honest).length > 2 * 51;
+    if (isOneOfTwo) refuse(status.INTERNAL)(call);
+    else reply(call, honest);
+  };
   for (let byte = 0; byte < 2 * 51; byte++) {
     liar.handlers.retrieve = (call, honest) => {
       const answer = answerOf(honest);

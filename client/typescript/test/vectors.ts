@@ -6,12 +6,14 @@ import { indexFinder, parseIndex } from "../dist/files/listing.js";
 import { namePageFinder, namePageOf } from "../dist/files/name-pages.js";
 import { candidates, resolve } from "../dist/files/spellings.js";
 import * as pb from "../dist/gen/pcbr/v1/pcbr_pb.js";
+import { deriveLongId, longIdOf } from "../dist/long-id.js";
 import { parseManifest } from "../dist/manifest.js";
 import { chooseDataset, parseReport } from "../dist/network/comparison.js";
 import { Pieces } from "../dist/network/pieces.js";
 import { SeparateBatch } from "../dist/retrieval/separate-batch.js";
 import { coveringBlock, trim } from "../dist/schemes/blocks.js";
 import { bucketCount, bucketOf } from "../dist/schemes/buckets.js";
+import { makeKeys } from "../dist/schemes/point-function.js";
 import { blockAbove, digestsIn, parseSummary } from "../dist/summary.js";
 
 // biome-ignore lint/suspicious/noExplicitAny: the file has no schema
@@ -42,16 +44,16 @@ export async function checks(vectors: Json): Promise<Map<string, () => unknown>>
   const manifest = await parseManifest("server", unhex(dataset.manifest));
   const describe = (text: string, server = "server") =>
     parseReport(server, fromBinary(pb.DescribeResponseSchema, unhex(text)));
-  const retrievals = vectors.retrievals.filter(({ scheme }: Json) => scheme === "compact");
-  const begin = (given: Json) =>
-    new SeparateBatch(
-      manifest,
-      given.servers.length,
-      [given],
-      () => new Uint8Array(given.randomness[0]),
-    );
+  const retrievals = vectors.retrievals.filter(({ scheme }: Json) =>
+    ["compact", "shares"].includes(scheme),
+  );
+  function begin(given: Json) {
+    const draws = [...given.randomness];
+    const scheme = { name: given.scheme, servers: given.servers.length };
+    return SeparateBatch.create(manifest, scheme, [given], () => new Uint8Array(draws.shift()));
+  }
   async function finish(given: Json, streams: string[][]) {
-    const batch = begin(given);
+    const batch = await begin(given);
     const answers = streams.map((responses, server) => {
       const pieces = new Pieces(`server ${server}`, [batch.querySets[0]!.answerBytes]);
       for (const text of responses)
@@ -74,7 +76,7 @@ export async function checks(vectors: Json): Promise<Map<string, () => unknown>>
     same([block, hex(trim(manifest, block, decoded, offset, length))], [{ start, count }, result]);
   });
   each("retrieval", retrievals, async (given) => {
-    const requests = begin(given).querySets[0]!.queries.map((query) => {
+    const requests = (await begin(given)).querySets[0]!.queries.map((query) => {
       const fields = { datasetId: unhex(manifest.id), queries: [query] };
       return hex(toBinary(pb.RetrieveRequestSchema, create(pb.RetrieveRequestSchema, fields)));
     });
@@ -107,6 +109,13 @@ export async function checks(vectors: Json): Promise<Map<string, () => unknown>>
     const of = (seed: string) => [0, 1, 2, 3, 4].map((m) => bucketOf(BigInt(seed), buckets, m));
     same(seeds.map(of), homes);
   });
+  each("keys", vectors.keys, async ({ messages, start, count, servers }) => {
+    for (const [which, point] of Object.entries<number>({ start, end: start + count })) {
+      const keys: string[] = servers.map((server: Json) => server[which]);
+      const roots = keys.map((key) => unhex(key).slice(0, 16));
+      same((await makeKeys(point, messages, () => roots.shift()!)).map(hex), keys);
+    }
+  });
   each("bad manifest", vectors.bad_manifests, (bad) =>
     refuses(() => parseManifest("server", unhex(bad.manifest)), ServerError),
   );
@@ -128,6 +137,13 @@ export async function checks(vectors: Json): Promise<Map<string, () => unknown>>
   each("bad summary", paged.bad_summaries, (bad) =>
     same(parseSummary(unhex(bad.summary), pagedManifest), undefined),
   );
+  each("long id", [paged], async () => {
+    const digests = unhex(paged.arrays[1]).subarray(0, 32 * pagedManifest.messages);
+    same(
+      await deriveLongId(pagedManifest, digests, unhex(paged.index)),
+      await longIdOf(paged.id, unhex(paged.summary)),
+    );
+  });
   each("path", paged.paths, (given) =>
     same(blockAbove(given, data.levels[1]!), { start: given.page, count: given.pages }),
   );

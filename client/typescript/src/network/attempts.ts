@@ -22,11 +22,11 @@ export class Attempts {
   }
 
   /** Waits for a turn, and then repeats the operation until it succeeds or fails for good. */
-  async run<Result>(operation: Operation<Result>): Promise<Result> {
+  async run<Result>(operation: Operation<Result>, cancel?: AbortSignal): Promise<Result> {
     if (this.#running < MAX_RUNNING) this.#running += 1;
     else await new Promise<void>((resolve) => this.#waiting.push(resolve));
     try {
-      return await this.#repeat(operation);
+      return await this.#repeat(operation, cancel);
     } finally {
       this.#passTurnOn();
     }
@@ -38,13 +38,13 @@ export class Attempts {
     else this.#running -= 1;
   }
 
-  async #repeat<Result>(operation: Operation<Result>): Promise<Result> {
+  async #repeat<Result>(operation: Operation<Result>, cancel?: AbortSignal): Promise<Result> {
     let busyDeadline: number | undefined;
     let losses = 0;
     let backoffMs = FIRST_WAIT_MS;
     while (true) {
       try {
-        return await this.once(operation);
+        return await this.once(operation, cancel);
       } catch (error) {
         if (error instanceof LostError) {
           losses += 1;
@@ -54,7 +54,7 @@ export class Attempts {
           // The jitter keeps clients that were refused together from returning together.
           const waitMs = (backoffMs * (1 + Math.random())) / 2;
           if (performance.now() + waitMs >= busyDeadline) throw error;
-          await this.once((signal) => sleep(waitMs, signal));
+          await this.once((signal) => sleep(waitMs, signal), cancel);
         } else {
           throw error;
         }
@@ -68,10 +68,13 @@ export class Attempts {
     for (const attempt of this.#inProgress) attempt.abort(this.#closedError);
   }
 
-  /** Runs the operation once. Its signal fires when it ends, or when the client closes. */
-  async once<Result>(operation: Operation<Result>): Promise<Result> {
+  /** Runs the operation once. Its signal fires when it ends, on `cancel`, or on closing. */
+  async once<Result>(operation: Operation<Result>, cancel?: AbortSignal): Promise<Result> {
     if (this.#closedError) throw this.#closedError;
+    cancel?.throwIfAborted();
     const attempt = new AbortController();
+    const passOn = () => attempt.abort(cancel?.reason);
+    cancel?.addEventListener("abort", passOn, { signal: attempt.signal });
     this.#inProgress.add(attempt);
     try {
       return await operation(attempt.signal);
@@ -81,6 +84,17 @@ export class Attempts {
       attempt.abort();
     }
   }
+}
+
+/** Settles as `work` does, unless the signal fires first. Then it fails with the signal's reason. */
+export function untilAborted<Result>(work: Promise<Result>, signal?: AbortSignal): Promise<Result> {
+  if (!signal) return work;
+  return new Promise((resolve, reject) => {
+    const giveUp = () => reject(signal.reason);
+    if (signal.aborted) giveUp();
+    signal.addEventListener("abort", giveUp);
+    work.then(resolve, reject).finally(() => signal.removeEventListener("abort", giveUp));
+  });
 }
 
 function sleep(milliseconds: number, signal: AbortSignal): Promise<void> {

@@ -19,6 +19,7 @@ export interface ServerReport {
   maxRequestBytes: number;
   maxQueries: number;
   hasBuckets: boolean;
+  hasKeys: boolean;
 }
 
 export async function parseReport(
@@ -49,6 +50,7 @@ export async function parseReport(
     summaries,
     maxQueries: limits.maxQueries,
     hasBuckets: response.features.includes(Feature.BUCKETS),
+    hasKeys: response.features.includes(Feature.KEYS),
     maxRequestBytes: limits.maxRequestBytes,
   };
 }
@@ -80,7 +82,7 @@ export function chooseDataset(reports: readonly ServerReport[], pinnedId?: strin
   throw new DatasetError(`${lacking.server} does not serve the dataset ${pinnedId} (${holdings})`);
 }
 
-function serves(report: ServerReport, datasetId: string): boolean {
+export function serves(report: ServerReport, datasetId: string): boolean {
   return report.manifests.some(({ id }) => id === datasetId);
 }
 

@@ -15,6 +15,7 @@ import {
   Table,
 } from "../gen/pcbr/v1/pcbr_pb.js";
 import type { Manifest, TableName } from "../manifest.js";
+import { untilAborted } from "./attempts.js";
 import { parseReport, type ServerReport } from "./comparison.js";
 import { Pieces } from "./pieces.js";
 import type { Connection } from "./transport.js";
@@ -31,7 +32,17 @@ export class Replica {
     this.#connection = connection;
   }
 
-  async describe(signal: AbortSignal): Promise<ServerReport> {
+  /** Asks the server to describe itself, and fails if that takes longer than `limitMs`. */
+  async describe(signal: AbortSignal, limitMs?: number): Promise<ServerReport> {
+    const describing = this.#describe(signal);
+    if (limitMs === undefined) return describing;
+    const late = new AbortController();
+    const tooSlow = new ServerError(this.#address, "DEADLINE_EXCEEDED: sent no description");
+    const timer = setTimeout(() => late.abort(tooSlow), limitMs);
+    return untilAborted(describing, late.signal).finally(() => clearTimeout(timer));
+  }
+
+  async #describe(signal: AbortSignal): Promise<ServerReport> {
     let description: DescribeResponse | undefined;
     await this.#call(describe, create(describe.input), signal, (response) => {
       if (description) throw new ServerError(this.#address, "sent two descriptions");

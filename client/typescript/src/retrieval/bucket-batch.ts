@@ -1,8 +1,14 @@
 import { concat, DIGEST_BYTES, digestsOf, equal, itemAt, sha256 } from "../bytes.js";
 import { type Block, messagesOf, type Shape } from "../schemes/blocks.js";
 import { type Placement, place, placingMs, UNUSED } from "../schemes/buckets.js";
-import { decodeRow, digitsForServers, rowBytes } from "../schemes/compact.js";
-import { drawDigits } from "../schemes/digits.js";
+import { decodeRow } from "../schemes/compact.js";
+import {
+  asCompactAnswers,
+  hideMessages,
+  rowBytes,
+  type Scheme,
+  subpacketsOf,
+} from "../schemes/scheme.js";
 import type { Answers, Batch, Decoded, Query, QuerySet } from "./batch.js";
 
 /**
@@ -14,6 +20,7 @@ import type { Answers, Batch, Decoded, Query, QuerySet } from "./batch.js";
 export class BucketBatch implements Batch {
   readonly blocks: readonly Block[];
   readonly querySets: QuerySet[] = [];
+  readonly #scheme: Scheme;
   readonly #messageBytes: number;
   readonly #placement: Placement;
   /** For each row, the digit that was drawn for its message. */
@@ -22,47 +29,51 @@ export class BucketBatch implements Batch {
   /** Places the blocks' messages in buckets, in a time that depends on their number alone. */
   static async create(
     shape: Shape,
-    servers: number,
+    scheme: Scheme,
     blocks: readonly Block[],
   ): Promise<BucketBatch> {
     const readyAt = performance.now() + placingMs(blocks.length * blocks[0]!.count);
     const placement = place(blocks.flatMap(messagesOf), shape.messages);
     await new Promise((resolve) => setTimeout(resolve, readyAt - performance.now()));
-    return new BucketBatch(shape, servers, blocks, placement);
+    return new BucketBatch(shape, scheme, blocks, placement);
   }
 
   private constructor(
     shape: Shape,
-    servers: number,
+    scheme: Scheme,
     blocks: readonly Block[],
     placement: Placement,
   ) {
     this.blocks = blocks;
     this.#messageBytes = shape.messageBytes;
+    this.#scheme = scheme;
     this.#placement = placement;
     const array = shape.array ?? 0;
     const { seeds, buckets, messageInRow } = placement;
     for (const [table, seed] of seeds.entries()) {
-      const drawn = drawDigits(shape.messages, servers);
       const inTable = messageInRow.slice(table * buckets, (table + 1) * buckets);
-      // An unused row decodes to zeros with any digit, so it takes that of message 0.
-      for (const message of inTable) this.#secretDigits.push(drawn[Math.max(0, message)]!);
       const wanted = inTable.filter((message) => message !== UNUSED);
-      const queries = digitsForServers(drawn, wanted, servers).map((digits): Query => {
+      const hidden = hideMessages(scheme, shape.messages, wanted);
+      // An unused row decodes to zeros with any digit, so it takes that of message 0.
+      for (const message of inTable) this.#secretDigits.push(hidden.drawn[Math.max(0, message)]!);
+      const queries = hidden.digits.map((digits): Query => {
         const value = { seed, buckets, digits };
-        return { subpackets: servers - 1, array, matrix: { case: "buckets", value } };
+        return { subpackets: subpacketsOf(scheme), array, matrix: { case: "buckets", value } };
       });
-      this.querySets.push({ queries, answerBytes: buckets * rowBytes(shape, servers) });
+      this.querySets.push({ queries, answerBytes: buckets * rowBytes(shape, scheme) });
     }
   }
 
   async decode(answers: Answers, digests: readonly Uint8Array[]): Promise<Decoded> {
     const { buckets, messageInRow } = this.#placement;
     const rows = new Uint8Array(messageInRow.length * this.#messageBytes);
+    const answersByTable = this.querySets.map((_, table) => {
+      const received = answers.map((ofServer) => ofServer[table]!);
+      return asCompactAnswers(this.#scheme, received);
+    });
     let paddingIsZero = true;
     for (const [row, drawn] of this.#secretDigits.entries()) {
-      const table = Math.floor(row / buckets);
-      const tableAnswers = answers.map((ofServer) => ofServer[table]!);
+      const tableAnswers = answersByTable[Math.floor(row / buckets)]!;
       const out = itemAt(rows, row, this.#messageBytes);
       const rowPaddingIsZero = decodeRow(tableAnswers, row % buckets, drawn, out);
       paddingIsZero &&= rowPaddingIsZero;

@@ -1,9 +1,10 @@
 // How blocks are grouped into batches, and which way a batch goes. Servers see the outcome, so
 // every choice here follows from public values alone.
 import type { ServerReport } from "../network/comparison.js";
+import type { SchemeName } from "../options.js";
 import { MAX_BLOCK_BYTES, type Shape } from "../schemes/blocks.js";
 import { BUCKET_TABLES, bucketCount, MAX_WANTED, placingMs } from "../schemes/buckets.js";
-import { rowBytes } from "../schemes/compact.js";
+import { rowBytes, type Scheme, subpacketsOf, uploadBytes } from "../schemes/scheme.js";
 
 const MAX_BATCH_BYTES = 64 * 2 ** 20;
 const MAX_BATCH_BLOCKS = 2 ** 14;
@@ -26,10 +27,21 @@ export interface BatchPlan {
 }
 
 export class Planner {
+  readonly #schemeName: SchemeName;
   readonly #mayUseBuckets: boolean;
 
-  constructor(mayUseBuckets: boolean) {
+  /** `compact` and `keys`, when asked for by name, never rest on the chance of a matching. */
+  constructor(schemeName: SchemeName, mayUseBuckets = ["auto", "shares"].includes(schemeName)) {
+    this.#schemeName = schemeName;
     this.#mayUseBuckets = mayUseBuckets;
+  }
+
+  /** Returns the scheme for these servers. Where `compact` replaces another, it hides as much. */
+  scheme(reports: readonly ServerReport[]): Scheme {
+    const name = this.#schemeName;
+    const serversLackKeys = name === "keys" && !reports.every((report) => report.hasKeys);
+    if (name === "auto" || serversLackKeys) return { name: "compact", servers: reports.length };
+    return { name, servers: reports.length };
   }
 
   /** Chooses between buckets and a query for each block, by the servers' work and the traffic. */
@@ -41,15 +53,15 @@ export class Planner {
   ): BatchPlan {
     const servers = reports.length;
     const wanted = blockCount * blockLength;
-    const digitBits = Math.ceil(Math.log2(servers));
-    const queryUpload = servers * Math.ceil((shape.messages * digitBits) / 8);
-    const rowDownload = servers * rowBytes(shape, servers);
+    const scheme = this.scheme(reports);
+    const queryUpload = uploadBytes(shape, scheme);
+    const rowDownload = servers * rowBytes(shape, scheme);
 
     const separateBytes = blockCount * (queryUpload + blockLength * rowDownload);
     const bucketRows = BUCKET_TABLES * bucketCount(Math.min(shape.messages, wanted));
     const bucketBytes = BUCKET_TABLES * queryUpload + bucketRows * rowDownload;
 
-    const readingSaved = scansSaved(servers, blockCount) * shape.messages * shape.messageBytes;
+    const readingSaved = scansSaved(scheme, blockCount) * shape.messages * shape.messageBytes;
     const trafficSaved = COST_OF_WIRE_BYTE * (separateBytes - bucketBytes);
     const queriesSaved = COST_OF_QUERY * (blockCount - BUCKET_TABLES);
     const placingCost = COST_OF_MILLISECOND * placingMs(wanted);
@@ -73,6 +85,7 @@ export class Planner {
     const most = Math.max(1, Math.floor(Math.min(byMemory, byMatching, MAX_BATCH_BLOCKS)));
     const plan = this.plan(reports, shape, blockLength, Math.min(most, blockCount));
     if (plan.usesBuckets) return most;
+    if (this.scheme(reports).name === "keys") return Math.min(most, MAX_SEPARATE_BLOCKS);
     const byDigits = Math.ceil(MAX_SEPARATE_DIGIT_BYTES / shape.messages);
     return Math.min(most, byDigits, MAX_SEPARATE_BLOCKS);
   }
@@ -98,8 +111,8 @@ export class Planner {
 }
 
 /** Estimates how many fewer passes over the array a server makes if the blocks go as buckets. */
-function scansSaved(servers: number, blockCount: number): number {
-  const oneQuery = 1.2 / servers;
+function scansSaved(scheme: Scheme, blockCount: number): number {
+  const oneQuery = 1.2 / (subpacketsOf(scheme) + 1);
   // A server may answer many queries in one pass, at a small cost for each.
   const inSharedPasses = 1.3 * Math.ceil(blockCount / 256) + 0.04 * blockCount;
   const separately = Math.min(blockCount * oneQuery, inSharedPasses);

@@ -1,6 +1,7 @@
 import { equal } from "../bytes.js";
 import { WithdrawnError } from "../errors.js";
 import type { Manifest, TableName } from "../manifest.js";
+import { untilAborted } from "../network/attempts.js";
 import { chooseDataset, type ServerReport } from "../network/comparison.js";
 import type { ServerGroup, ServerPool, Work } from "../network/server-pool.js";
 import type { Settings } from "../options.js";
@@ -12,10 +13,21 @@ import { Joiner } from "./joiner.js";
 import { Planner } from "./planning.js";
 import { RoundTrip } from "./round-trip.js";
 import { SeparateBatch } from "./separate-batch.js";
+import type { Traffic } from "./traffic.js";
 import { trustedSummary } from "./trust.js";
 
 // This is about what the proof pages of one read cost, or the name pages of one look-up.
 const SMALL_TABLE_BYTES = 16 * 2 ** 10;
+
+/** Takes what the caller wants of block number `n`. */
+type Cut = (decoded: Uint8Array, n: number) => Uint8Array;
+
+/** Blocks of one length to retrieve, how to plan them, and what cancels them. */
+interface Wanted {
+  blocks: readonly Block[];
+  planner: Planner;
+  signal: AbortSignal | undefined;
+}
 
 /**
  * Makes the retrievals from one version of a dataset.
@@ -28,43 +40,54 @@ export class Retriever {
   readonly manifest: Manifest;
   readonly summary: Summary | undefined;
   readonly #pool: ServerPool;
+  readonly #traffic: Traffic;
   readonly #planner: Planner;
+  readonly #plannerOfJoined: Planner;
   readonly #wholeTables = new Map<TableName, Promise<Uint8Array>>();
   /** For each whole table, the traffic that has gone on doing without it. */
   readonly #bytesSpentInstead = { digests: 0, index: 0 };
   #latestReports: readonly ServerReport[] = [];
   readonly #dataJoiner = new Joiner<Uint8Array>({
-    blocksPerBatch: (blocks) => this.#blocksPerBatch(this.manifest, blocks),
+    blocksPerBatch: (blocks) => this.#blocksPerBatch(this.#plannerOfJoined, this.manifest, blocks),
     // Two windows stay in one batch however long they are, so that a short range is never split.
-    send: (blocks) => this.fetchInBatches(blocks, (decoded) => decoded, { minBatchBlocks: 2 }),
+    send: (blocks, signal) =>
+      this.#fetchInBatches({ blocks, planner: this.#plannerOfJoined, signal }, (block) => block, 2),
   });
   readonly #namePageJoiner = new Joiner<Uint8Array | undefined>({
-    blocksPerBatch: (blocks) => this.#blocksPerBatch(this.summary!.names.levels[0]!, blocks),
-    send: async (blocks) => {
-      const pages = await this.#fetchWithProofs("index", this.summary!.names, blocks);
+    blocksPerBatch: (blocks) =>
+      this.#blocksPerBatch(this.#plannerOfJoined, this.summary!.names.levels[0]!, blocks),
+    send: async (blocks, signal) => {
+      const wanted = { blocks, planner: this.#plannerOfJoined, signal };
+      const pages = await this.#fetchWithProofs("index", this.summary!.names, wanted);
       return blocks.map((_, n) => pages?.[n]);
     },
   });
 
   private constructor(
     pool: ServerPool,
-    planner: Planner,
+    { scheme }: Settings,
+    traffic: Traffic,
     manifest: Manifest,
     summary: Summary | undefined,
   ) {
     this.#pool = pool;
-    this.#planner = planner;
+    this.#traffic = traffic;
+    this.#planner = new Planner(scheme);
+    // Under `shares`, single reads are the way to avoid buckets, so joined ones use none.
+    this.#plannerOfJoined = new Planner(scheme, scheme === "auto");
     this.manifest = manifest;
     this.summary = summary;
   }
 
   /** Compares the servers, and settles on a dataset and on the summary to trust. */
-  static async open(pool: ServerPool, settings: Settings): Promise<Retriever> {
-    const reports = await pool.reports();
+  static async open(pool: ServerPool, settings: Settings, traffic: Traffic): Promise<Retriever> {
+    const reports = await pool.reports(settings.dataset);
     const manifest = chooseDataset(reports, settings.dataset);
     const summary = await trustedSummary(reports, manifest, settings);
-    const planner = new Planner(settings.scheme === "auto");
-    const retriever = new Retriever(pool, planner, manifest, summary);
+    if (settings.scheme === "keys" && !reports.every((report) => report.hasKeys)) {
+      console.warn("pcbr: a server is too old for the scheme keys, so compact takes its place");
+    }
+    const retriever = new Retriever(pool, settings, traffic, manifest, summary);
     retriever.#latestReports = reports;
     if (retriever.#usesWholeTable("digests")) await retriever.wholeTable("digests");
     return retriever;
@@ -74,8 +97,11 @@ export class Retriever {
   wholeTable(name: TableName): Promise<Uint8Array> {
     const existing = this.#wholeTables.get(name);
     if (existing) return existing;
-    const download: Work<Uint8Array> = (group, signal) =>
-      group.replicas[0]!.table(this.manifest, name, signal);
+    const download: Work<Uint8Array> = async (group, signal) => {
+      const content = await group.replicas[0]!.table(this.manifest, name, signal);
+      this.#traffic.tableBytes += content.length;
+      return content;
+    };
     const table = this.#run(download).catch((error) => {
       this.#wholeTables.delete(name);
       throw error;
@@ -85,64 +111,70 @@ export class Retriever {
   }
 
   /** Retrieves one read's blocks, which are checked, with other reads that arrive meanwhile. */
-  fetchJoined(blocks: readonly Block[]): Promise<Uint8Array[]> {
-    return this.#dataJoiner.join(blocks);
+  fetchJoined(blocks: readonly Block[], signal?: AbortSignal): Promise<Uint8Array[]> {
+    return this.#dataJoiner.join(blocks, signal);
   }
 
   /**
    * Retrieves checked blocks of one length, a batch at a time, and keeps what `cut` takes of block
    * n. Where the whole dataset costs less, it cuts them from that, so blocks may share memory.
    */
-  async fetchInBatches(
-    blocks: readonly Block[],
-    cut: (decoded: Uint8Array, n: number) => Uint8Array,
-    { minBatchBlocks = 1 } = {},
-  ): Promise<Uint8Array[]> {
+  fetchInBatches(blocks: readonly Block[], cut: Cut, signal?: AbortSignal): Promise<Uint8Array[]> {
+    return this.#fetchInBatches({ blocks, planner: this.#planner, signal }, cut, 1);
+  }
+
+  /** Retrieves and verifies name pages. Returns undefined if the index should be used instead. */
+  async fetchNamePages(
+    pageNumbers: readonly number[],
+    signal?: AbortSignal,
+  ): Promise<Uint8Array[] | undefined> {
+    if (this.#usesWholeTable("index")) return undefined;
+    const blocks = pageNumbers.map((start) => ({ start, count: 1 }));
+    const pages = await this.#namePageJoiner.join(blocks, signal);
+    return pages.every((page) => page !== undefined) ? pages : undefined;
+  }
+
+  async #fetchInBatches(wanted: Wanted, cut: Cut, minBatchBlocks: number): Promise<Uint8Array[]> {
+    const { blocks, planner } = wanted;
     if (blocks.length === 0) return [];
     const { manifest } = this;
     const { count } = blocks[0]!;
-    if (this.#planner.prefersWhole(this.#latestReports, manifest, count, blocks.length)) {
-      const [whole] = await this.#fetchBatch([{ start: 0, count: manifest.messages }]);
+    if (planner.prefersWhole(this.#latestReports, manifest, count, blocks.length)) {
+      const everything = { start: 0, count: manifest.messages };
+      const [whole] = await this.#fetchBatch({ ...wanted, blocks: [everything] });
       return blocks.map(({ start }, n) => {
         const offset = start * manifest.messageBytes;
         return cut(whole!.subarray(offset, offset + count * manifest.messageBytes), n);
       });
     }
-    const batchBlocks = Math.max(minBatchBlocks, this.#blocksPerBatch(manifest, blocks));
+    const batchBlocks = Math.max(minBatchBlocks, this.#blocksPerBatch(planner, manifest, blocks));
     const results: Uint8Array[] = [];
     for (let first = 0; first < blocks.length; first += batchBlocks) {
-      const fetched = await this.#fetchBatch(blocks.slice(first, first + batchBlocks));
+      const batch = { ...wanted, blocks: blocks.slice(first, first + batchBlocks) };
+      const fetched = await this.#fetchBatch(batch);
       for (const [n, decoded] of fetched.entries()) results.push(cut(decoded, first + n));
     }
     return results;
   }
 
   /** Returns how many of these blocks go in one batch, by the latest comparison. */
-  #blocksPerBatch(shape: Shape, blocks: readonly Block[]): number {
-    return this.#planner.blocksPerBatch(
-      this.#latestReports,
-      shape,
-      blocks[0]!.count,
-      blocks.length,
-    );
+  #blocksPerBatch(planner: Planner, shape: Shape, blocks: readonly Block[]): number {
+    return planner.blocksPerBatch(this.#latestReports, shape, blocks[0]!.count, blocks.length);
   }
 
   /** Retrieves and verifies blocks of messages, all of one length, in one round trip. */
-  async #fetchBatch(blocks: readonly Block[]): Promise<Uint8Array[]> {
-    if (this.summary) {
-      const proved = await this.#fetchWithProofs("digests", this.summary.data, blocks);
-      if (proved) return proved;
+  async #fetchBatch(wanted: Wanted): Promise<Uint8Array[]> {
+    let fetched =
+      this.summary && (await this.#fetchWithProofs("digests", this.summary.data, wanted));
+    if (!fetched) {
+      const top = await untilAborted(this.wholeTable("digests"), wanted.signal);
+      const tree = { levels: [this.manifest], top };
+      const work: Work<Uint8Array[]> = (group, signal) =>
+        this.#tryFetch(group, signal, tree, wanted);
+      fetched = await this.#run(work, wanted.signal);
     }
-    const tree = { levels: [this.manifest], top: await this.wholeTable("digests") };
-    return this.#run((group, signal) => this.#tryFetch(group, signal, tree, blocks));
-  }
-
-  /** Retrieves and verifies name pages. Returns undefined if the index should be used instead. */
-  async fetchNamePages(pageNumbers: readonly number[]): Promise<Uint8Array[] | undefined> {
-    if (this.#usesWholeTable("index")) return undefined;
-    const blocks = pageNumbers.map((start) => ({ start, count: 1 }));
-    const pages = await this.#namePageJoiner.join(blocks);
-    return pages.every((page) => page !== undefined) ? pages : undefined;
+    for (const block of fetched) this.#traffic.retrievedBytes += block.length;
+    return fetched;
   }
 
   #usesWholeTable(name: TableName): boolean {
@@ -152,9 +184,9 @@ export class Retriever {
   }
 
   /** Runs `work` on the pool. If a server has dropped the dataset, the error says what each holds. */
-  async #run<Result>(work: Work<Result>): Promise<Result> {
+  async #run<Result>(work: Work<Result>, signal?: AbortSignal): Promise<Result> {
     try {
-      return await this.#pool.run(work);
+      return await this.#pool.run(work, this.manifest.id, signal);
     } catch (error) {
       if (error instanceof WithdrawnError) {
         const reports = await this.#pool.reports().catch(() => undefined);
@@ -172,15 +204,15 @@ export class Retriever {
   async #fetchWithProofs(
     table: TableName,
     tree: Tree,
-    blocks: readonly Block[],
+    wanted: Wanted,
   ): Promise<Uint8Array[] | undefined> {
     if (this.#usesWholeTable(table)) return undefined;
     return this.#run(async (group, signal) => {
-      this.#bytesSpentInstead[table] += this.#costOfPages(group.reports, tree, blocks);
+      this.#bytesSpentInstead[table] += this.#costOfPages(group.reports, tree, wanted);
       if (this.#usesWholeTable(table)) return undefined;
       if (!group.reports.every((report) => this.#hasOurSummary(report))) return undefined;
-      return this.#tryFetch(group, signal, tree, blocks);
-    });
+      return this.#tryFetch(group, signal, tree, wanted);
+    }, wanted.signal);
   }
 
   #hasOurSummary(report: ServerReport): boolean {
@@ -189,14 +221,14 @@ export class Retriever {
   }
 
   /** Returns the traffic for the blocks' proof pages and name pages, which a whole table saves. */
-  #costOfPages(reports: readonly ServerReport[], tree: Tree, blocks: readonly Block[]): number {
+  #costOfPages(reports: readonly ServerReport[], tree: Tree, { blocks, planner }: Wanted): number {
     let wireBytes = 0;
     let block = blocks[0]!;
     for (const [height, level] of tree.levels.entries()) {
       if (height > 0) block = blockAbove(block, level);
       const isTheData = !level.array;
       if (isTheData) continue;
-      wireBytes += this.#planner.plan(reports, level, block.count, blocks.length).wireBytes;
+      wireBytes += planner.plan(reports, level, block.count, blocks.length).wireBytes;
     }
     return wireBytes;
   }
@@ -206,20 +238,22 @@ export class Retriever {
     group: ServerGroup,
     signal: AbortSignal,
     tree: Tree,
-    wanted: readonly Block[],
+    wanted: Wanted,
   ): Promise<Uint8Array[]> {
     const { reports } = group;
     this.#checkStillServed(reports);
     this.#latestReports = reports;
 
     const batches: Batch[] = [];
-    let blocks = wanted;
+    const scheme = wanted.planner.scheme(reports);
+    let { blocks } = wanted;
     for (const [height, level] of tree.levels.entries()) {
       if (height > 0) blocks = blocks.map((block) => blockAbove(block, level));
-      const plan = this.#planner.plan(reports, level, blocks[0]!.count, blocks.length);
-      if (plan.usesBuckets) batches.push(await BucketBatch.create(level, reports.length, blocks));
-      else batches.push(new SeparateBatch(level, reports.length, blocks));
+      const plan = wanted.planner.plan(reports, level, blocks[0]!.count, blocks.length);
+      if (plan.usesBuckets) batches.push(await BucketBatch.create(level, scheme, blocks));
+      else batches.push(await SeparateBatch.create(level, scheme, blocks));
     }
-    return new RoundTrip(group, this.manifest.id, signal).run(batches, tree.top);
+    signal.throwIfAborted();
+    return new RoundTrip(group, this.manifest.id, signal, this.#traffic).run(batches, tree.top);
   }
 }

@@ -7,6 +7,7 @@ import type { ServerReport } from "../network/comparison.js";
 import type { ServerGroup } from "../network/server-pool.js";
 import { digestsIn } from "../summary.js";
 import type { Answers, Batch, QuerySet } from "./batch.js";
+import type { Traffic } from "./traffic.js";
 
 // A server allows 128 streams, and Attempts lets 64 operations run at once.
 const CALLS_AT_ONCE = 2;
@@ -17,14 +18,19 @@ const QUERY_OVERHEAD_BYTES = 5;
 const REQUEST_OVERHEAD_BYTES = 34;
 
 /** The query sets that travel in one request to each server. */
-type Call = QuerySet[];
+interface Call {
+  querySets: QuerySet[];
+  requestBytes: number;
+}
 
 export class RoundTrip {
   readonly #group: ServerGroup;
   readonly #datasetId: Uint8Array;
   readonly #signal: AbortSignal;
+  readonly #traffic: Traffic;
 
-  constructor(group: ServerGroup, datasetId: string, signal: AbortSignal) {
+  constructor(group: ServerGroup, datasetId: string, signal: AbortSignal, traffic: Traffic) {
+    this.#traffic = traffic;
     this.#group = group;
     this.#datasetId = unhex(datasetId);
     this.#signal = signal;
@@ -53,11 +59,14 @@ export class RoundTrip {
     return answers;
   }
 
-  #ask(server: number, call: Call): Promise<Uint8Array[]> {
-    const queries = call.map((querySet) => querySet.queries[server]!);
-    const answerSizes = call.map((querySet) => querySet.answerBytes);
+  async #ask(server: number, { querySets, requestBytes }: Call): Promise<Uint8Array[]> {
+    const queries = querySets.map((querySet) => querySet.queries[server]!);
+    const answerSizes = querySets.map((querySet) => querySet.answerBytes);
     const request = create(RetrieveRequestSchema, { datasetId: this.#datasetId, queries });
-    return this.#group.replicas[server]!.answer(request, answerSizes, this.#signal);
+    this.#traffic.uploadedBytes += requestBytes;
+    const answers = await this.#group.replicas[server]!.answer(request, answerSizes, this.#signal);
+    for (const size of answerSizes) this.#traffic.downloadedBytes += size;
+    return answers;
   }
 }
 
@@ -80,11 +89,13 @@ function splitIntoCalls(querySets: readonly QuerySet[], reports: readonly Server
       const problem = `takes requests of ${strictest.maxRequestBytes} bytes, not ${needed}`;
       throw new ServerError(strictest.server, problem);
     }
-    if (queryBytes > roomLeft || calls.at(-1)!.length === maxQueries) {
-      calls.push([]);
+    if (queryBytes > roomLeft || calls.at(-1)!.querySets.length === maxQueries) {
+      calls.push({ querySets: [], requestBytes: REQUEST_OVERHEAD_BYTES });
       roomLeft = roomInCall;
     }
-    calls.at(-1)!.push(querySet);
+    const call = calls.at(-1)!;
+    call.querySets.push(querySet);
+    call.requestBytes += queryBytes;
     roomLeft -= queryBytes;
   }
   return calls;

@@ -2,17 +2,11 @@
 // gets those digits with n added on the wanted messages. For a wanted message, the answer in which
 // its digit is j, XOR the answer in which it is 0, is its subpacket j - 1.
 import { equal, itemAt, xor } from "../bytes.js";
-import type { Shape } from "./blocks.js";
 import { packDigits } from "./digits.js";
 
 export interface DecodedBlock {
   block: Uint8Array;
   paddingIsZero: boolean;
-}
-
-/** Returns the size of one row of an answer, which is that of one subpacket. */
-export function rowBytes(shape: Shape, servers: number): number {
-  return Math.ceil(shape.messageBytes / (servers - 1));
 }
 
 /** Returns each server's packed digits, which differ from `drawn` on the wanted messages alone. */
@@ -58,7 +52,10 @@ export function decodeRow(
   return paddingIsZero;
 }
 
-/** Decodes a block's messages in order, given their drawn digits. It may overwrite the answers. */
+/**
+ * Decodes the servers' answers into a block's messages, in order, and may overwrite the answers.
+ * `drawn[n]` is the digit that was drawn for message `start + n`. Message m is in row m % count.
+ */
 export function decodeBlock(
   answers: Uint8Array[],
   start: number,

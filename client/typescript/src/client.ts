@@ -1,6 +1,6 @@
 import { UsageError } from "./errors.js";
 import type { FileInfo } from "./files/listing.js";
-import { Names } from "./files/names.js";
+import { Names, type Reading } from "./files/names.js";
 import { WindowPlanner, type WindowSetting } from "./files/window-plan.js";
 import { Windows } from "./files/windows.js";
 import { deriveLongId, longIdOf } from "./long-id.js";
@@ -40,6 +40,8 @@ export class Client {
   readonly #pool: ServerPool;
   readonly #settings: Settings;
   readonly #traffic = noTraffic();
+  /** Keys the draw of stand-ins, so that no server can predict one. It outlasts a refresh. */
+  readonly #standInSecret = String(crypto.getRandomValues(new Uint32Array(8)));
   #view!: View;
 
   private constructor(pool: ServerPool, settings: Settings) {
@@ -85,7 +87,7 @@ export class Client {
     const settings = this.#settings;
     this.#pool.forgetReports();
     const retriever = await Retriever.open(this.#pool, settings, this.#traffic);
-    const names = new Names(retriever);
+    const names = new Names(retriever, this.#standInSecret);
     // A short pinned id hides whether names are used, so no query may wait for the index to be
     // downloaded or parsed.
     const hasShortId = settings.dataset !== undefined && settings.summarySha256 === undefined;
@@ -160,7 +162,7 @@ export class Client {
   /** Returns the file of that name, or undefined. Servers learn only that a name was looked up. */
   async stat(name: string, options: ReadOptions = {}): Promise<FileInfo | undefined> {
     const signal = signalOf(options);
-    return untilAborted(this.#view.names.stat(name), signal);
+    return untilAborted(this.#view.names.stat(name, signal), signal);
   }
 
   /**
@@ -180,12 +182,12 @@ export class Client {
     }
     const { retriever, names } = this.#view;
     const { largestFile } = await untilAborted(names.sizes(), signal);
-    const reading = names.read(name, async (file, sizeClass) => {
+    const fetchFile: Reading<Uint8Array> = async (file, sizeClass) => {
       const shownBytes = showsSizeClass ? Math.min(largestFile, 2 ** sizeClass) : largestFile;
       const parts = await fetchFileParts(retriever, file, [0], shownBytes, signal);
       return parts[0]!;
-    });
-    return untilAborted(reading, signal);
+    };
+    return untilAborted(names.read(name, fetchFile, undefined, signal), signal);
   }
 
   /** Makes a cache of windows, whose `stream` reads ranges of files. Servers can count windows. */

@@ -37,13 +37,13 @@ interface Index {
 /** Finds files by name, and hides from the servers which file it is, and whether there is one. */
 export class Names {
   readonly #retriever: Retriever;
-  /** Keys the draw of stand-ins' size classes, so that no server can predict one. */
-  readonly #secret = String(crypto.getRandomValues(new Uint32Array(8)));
+  readonly #secret: string;
   #index: Index | undefined;
   /** What windowed reads have found, by the name as typed. The latest used come last. */
   readonly #remembered = new Map<string, Match>();
 
-  constructor(retriever: Retriever) {
+  constructor(retriever: Retriever, standInSecret: string) {
+    this.#secret = standInSecret;
     this.#retriever = retriever;
   }
 
@@ -129,7 +129,7 @@ export class Names {
     const keys = await Promise.all(names.map((name) => sha256(utf8(name))));
     const pageCount = summary.names.levels[0]!.messages;
     const pageNumbers = keys.map((key) => namePageOf(key, manifest.id, pageCount));
-    const pages = await unlessAborted(this.#retriever.fetchNamePages(pageNumbers), signal);
+    const pages = await unlessAborted(this.#retriever.fetchNamePages(pageNumbers, signal), signal);
     if (!pages) return undefined;
     return namePageFinder(names, keys, pages);
   }

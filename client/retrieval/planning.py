@@ -55,7 +55,7 @@ class Planner:
         """
         batches = []
         for array, level in enumerate(tree.levels[1:], start=tree.array + 1):
-            spans = [span_above(span, level) for span in spans]
+            spans = [span_above(span, range(level.messages)) for span in spans]
             batches.append(self.batch(array, level, spans))
         return batches
 
@@ -81,7 +81,7 @@ class Planner:
         total = 0
         span = Span(0, block_length, range(0))  # The cost is the same for every start.
         for array, level in enumerate(tree.levels[1:], start=tree.array + 1):
-            span = span_above(span, level)
+            span = span_above(span, range(level.messages))
             total += self.cost(array, level, span.block_length, block_count)
         return total
 

@@ -53,13 +53,19 @@ class Tree:
         return arrays, bytes(digests)
 
 
-def span_above(span: Span, level: Geometry) -> Span:
-    """Return the span of the proof pages, in `level`, that hold the digests of a block.
+def extent_above(extent: range) -> range:
+    """Return the proof pages, one level up, that hold the digests of an extent."""
+    return range(extent.start // PAGE_DIGESTS, ceil_div(extent.stop, PAGE_DIGESTS))
 
-    How many pages it has does not depend on where the block lies.
+
+def span_above(span: Span, pages: range) -> Span:
+    """Return the span of the proof pages that hold the digests of a block.
+
+    `pages` is the extent above the block's own, or the whole level. How many pages the span has
+    does not depend on where the block lies.
     """
     covering = (span.block_length + PAGE_DIGESTS - 2) // PAGE_DIGESTS + 1
-    count = min(level.messages, covering)
-    start = min(span.start // PAGE_DIGESTS, level.messages - count)
+    count = min(len(pages), covering)
+    start = min(span.start // PAGE_DIGESTS, pages.stop - count)
     first = (span.start - start * PAGE_DIGESTS) * DIGEST_BYTES
     return Span(start, count, range(first, first + span.block_length * DIGEST_BYTES))

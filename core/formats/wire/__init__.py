@@ -7,6 +7,7 @@ from pcbr.core.formats.wire.answers import Piece, decode_answers, encode_pieces
 from pcbr.core.formats.wire.common import MAX_QUERIES, MAX_REQUEST_BYTES, PIECE_BYTES, SERVICE
 from pcbr.core.formats.wire.description import (
     BUCKETS,
+    EXTENTS,
     FEATURES,
     KEYS,
     Description,
@@ -24,6 +25,7 @@ from pcbr.core.formats.wire.tables import (
 
 __all__ = [
     "BUCKETS",
+    "EXTENTS",
     "FEATURES",
     "KEYS",
     "MAX_QUERIES",

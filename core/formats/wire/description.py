@@ -10,7 +10,8 @@ from pcbr.v1 import pcbr_pb2 as pb
 
 BUCKETS: int = pb.FEATURE_BUCKETS
 KEYS: int = pb.FEATURE_KEYS
-FEATURES = frozenset([BUCKETS, KEYS])
+EXTENTS: int = pb.FEATURE_EXTENTS
+FEATURES = frozenset([BUCKETS, KEYS, EXTENTS])
 
 _MAX_DESCRIPTION_BYTES = 512 << 10  # 64 datasets with their summaries are about 300 KiB
 
@@ -26,6 +27,7 @@ class Description:
     max_queries: int = MAX_QUERIES
     features: frozenset[int] = FEATURES
     summaries: Mapping[str, bytes] = field(default_factory=dict)  # by id, and not yet checked
+    max_extent_messages: int = 0  # in a query about the dataset's messages; 0 is no limit
 
 
 def encode_description(description: Description) -> bytes:
@@ -34,7 +36,9 @@ def encode_description(description: Description) -> bytes:
         for manifest in description.manifests
     ]
     limits = pb.Limits(
-        max_request_bytes=description.max_request_bytes, max_queries=description.max_queries
+        max_request_bytes=description.max_request_bytes,
+        max_queries=description.max_queries,
+        max_extent_messages=description.max_extent_messages,
     )
     response = pb.DescribeResponse(
         datasets=datasets,
@@ -72,4 +76,5 @@ def decode_description(serialized: bytes) -> Description:
         max_queries=limits.max_queries,
         features=FEATURES.intersection(message.features),
         summaries=summaries,
+        max_extent_messages=limits.max_extent_messages,
     )

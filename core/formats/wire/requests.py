@@ -20,10 +20,18 @@ def encode_dataset_id(dataset_id: str) -> bytes:
     return pb.RetrieveRequest(dataset_id=bytes.fromhex(dataset_id)).SerializeToString()
 
 
-def encode_query(query: WireQuery, messages: int, array: int = 0) -> bytes:
-    """Encode one query of a RetrieveRequest, for the numbered array of `messages` messages."""
+def encode_query(
+    query: WireQuery, messages: int, array: int = 0, extent: range | None = None
+) -> bytes:
+    """Encode one query of a RetrieveRequest, which covers `messages` of the numbered array.
+
+    Those are the whole array, or else the ones in `extent`.
+    """
     request = pb.RetrieveRequest()
     message = request.queries.add(subpackets=query.subpackets, array=array)
+    if extent is not None:
+        message.extent.first = extent.start
+        message.extent.count = len(extent)
     if isinstance(query, SelectionQuery):
         message.selection.block_length = query.block_length
         message.selection.digits = query.digits.tobytes()

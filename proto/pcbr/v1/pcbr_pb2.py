@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12pcbr/v1/pcbr.proto\x12\x07pcbr.v1\"\x11\n\x0f\x44\x65scribeRequest\"\xa5\x01\n\x10\x44\x65scribeResponse\x12\"\n\x08\x64\x61tasets\x18\x01 \x03(\x0b\x32\x10.pcbr.v1.Dataset\x12\x1f\n\x06limits\x18\x02 \x01(\x0b\x32\x0f.pcbr.v1.Limits\x12\x13\n\x0binstance_id\x18\x03 \x01(\x0c\x12\x13\n\x0boperator_id\x18\x04 \x01(\t\x12\"\n\x08\x66\x65\x61tures\x18\x05 \x03(\x0e\x32\x10.pcbr.v1.Feature\",\n\x07\x44\x61taset\x12\x10\n\x08manifest\x18\x01 \x01(\x0c\x12\x0f\n\x07summary\x18\x02 \x01(\x0c\"8\n\x06Limits\x12\x19\n\x11max_request_bytes\x18\x01 \x01(\r\x12\x13\n\x0bmax_queries\x18\x02 \x01(\r\"D\n\x0fGetTableRequest\x12\x12\n\ndataset_id\x18\x01 \x01(\x0c\x12\x1d\n\x05table\x18\x02 \x01(\x0e\x32\x0e.pcbr.v1.Table\" \n\x10GetTableResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"F\n\x0fRetrieveRequest\x12\x12\n\ndataset_id\x18\x01 \x01(\x0c\x12\x1f\n\x07queries\x18\x02 \x03(\x0b\x32\x0e.pcbr.v1.Query\"\xc4\x01\n\x05Query\x12\x12\n\nsubpackets\x18\x01 \x01(\r\x12!\n\x06sparse\x18\x02 \x01(\x0b\x32\x0f.pcbr.v1.SparseH\x00\x12\'\n\tselection\x18\x03 \x01(\x0b\x32\x12.pcbr.v1.SelectionH\x00\x12#\n\x07\x62uckets\x18\x04 \x01(\x0b\x32\x10.pcbr.v1.BucketsH\x00\x12\x1d\n\x04keys\x18\x05 \x01(\x0b\x32\r.pcbr.v1.KeysH\x00\x12\r\n\x05\x61rray\x18\x06 \x01(\rB\x08\n\x06matrix\"A\n\x06Sparse\x12\x14\n\x0cnumber_bytes\x18\x01 \x01(\r\x12\x0f\n\x07numbers\x18\x02 \x01(\x0c\x12\x10\n\x08row_ends\x18\x03 \x01(\x0c\"1\n\tSelection\x12\x14\n\x0c\x62lock_length\x18\x01 \x01(\r\x12\x0e\n\x06\x64igits\x18\x02 \x01(\x0c\"8\n\x07\x42uckets\x12\x0c\n\x04seed\x18\x01 \x01(\x06\x12\x0f\n\x07\x62uckets\x18\x02 \x01(\r\x12\x0e\n\x06\x64igits\x18\x03 \x01(\x0c\"8\n\x04Keys\x12\x14\n\x0c\x62lock_length\x18\x01 \x01(\r\x12\r\n\x05start\x18\x02 \x01(\x0c\x12\x0b\n\x03\x65nd\x18\x03 \x01(\x0c\"4\n\x10RetrieveResponse\x12 \n\x07\x61nswers\x18\x01 \x03(\x0b\x32\x0f.pcbr.v1.Answer\"5\n\x06\x41nswer\x12\r\n\x05query\x18\x01 \x01(\r\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c*I\n\x07\x46\x65\x61ture\x12\x17\n\x13\x46\x45\x41TURE_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x46\x45\x41TURE_BUCKETS\x10\x01\x12\x10\n\x0c\x46\x45\x41TURE_KEYS\x10\x02*B\n\x05Table\x12\x15\n\x11TABLE_UNSPECIFIED\x10\x00\x12\x11\n\rTABLE_DIGESTS\x10\x01\x12\x0f\n\x0bTABLE_INDEX\x10\x02\x32\xd7\x01\n\x0eReplicaService\x12?\n\x08\x44\x65scribe\x12\x18.pcbr.v1.DescribeRequest\x1a\x19.pcbr.v1.DescribeResponse\x12\x41\n\x08GetTable\x12\x18.pcbr.v1.GetTableRequest\x1a\x19.pcbr.v1.GetTableResponse0\x01\x12\x41\n\x08Retrieve\x12\x18.pcbr.v1.RetrieveRequest\x1a\x19.pcbr.v1.RetrieveResponse0\x01\x42\x0b\n\x07pcbr.v1P\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12pcbr/v1/pcbr.proto\x12\x07pcbr.v1\"\x11\n\x0f\x44\x65scribeRequest\"\xa5\x01\n\x10\x44\x65scribeResponse\x12\"\n\x08\x64\x61tasets\x18\x01 \x03(\x0b\x32\x10.pcbr.v1.Dataset\x12\x1f\n\x06limits\x18\x02 \x01(\x0b\x32\x0f.pcbr.v1.Limits\x12\x13\n\x0binstance_id\x18\x03 \x01(\x0c\x12\x13\n\x0boperator_id\x18\x04 \x01(\t\x12\"\n\x08\x66\x65\x61tures\x18\x05 \x03(\x0e\x32\x10.pcbr.v1.Feature\",\n\x07\x44\x61taset\x12\x10\n\x08manifest\x18\x01 \x01(\x0c\x12\x0f\n\x07summary\x18\x02 \x01(\x0c\"U\n\x06Limits\x12\x19\n\x11max_request_bytes\x18\x01 \x01(\r\x12\x13\n\x0bmax_queries\x18\x02 \x01(\r\x12\x1b\n\x13max_extent_messages\x18\x03 \x01(\r\"D\n\x0fGetTableRequest\x12\x12\n\ndataset_id\x18\x01 \x01(\x0c\x12\x1d\n\x05table\x18\x02 \x01(\x0e\x32\x0e.pcbr.v1.Table\" \n\x10GetTableResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"F\n\x0fRetrieveRequest\x12\x12\n\ndataset_id\x18\x01 \x01(\x0c\x12\x1f\n\x07queries\x18\x02 \x03(\x0b\x32\x0e.pcbr.v1.Query\"\xe5\x01\n\x05Query\x12\x12\n\nsubpackets\x18\x01 \x01(\r\x12!\n\x06sparse\x18\x02 \x01(\x0b\x32\x0f.pcbr.v1.SparseH\x00\x12\'\n\tselection\x18\x03 \x01(\x0b\x32\x12.pcbr.v1.SelectionH\x00\x12#\n\x07\x62uckets\x18\x04 \x01(\x0b\x32\x10.pcbr.v1.BucketsH\x00\x12\x1d\n\x04keys\x18\x05 \x01(\x0b\x32\r.pcbr.v1.KeysH\x00\x12\r\n\x05\x61rray\x18\x06 \x01(\r\x12\x1f\n\x06\x65xtent\x18\x07 \x01(\x0b\x32\x0f.pcbr.v1.ExtentB\x08\n\x06matrix\"&\n\x06\x45xtent\x12\r\n\x05\x66irst\x18\x01 \x01(\r\x12\r\n\x05\x63ount\x18\x02 \x01(\r\"A\n\x06Sparse\x12\x14\n\x0cnumber_bytes\x18\x01 \x01(\r\x12\x0f\n\x07numbers\x18\x02 \x01(\x0c\x12\x10\n\x08row_ends\x18\x03 \x01(\x0c\"1\n\tSelection\x12\x14\n\x0c\x62lock_length\x18\x01 \x01(\r\x12\x0e\n\x06\x64igits\x18\x02 \x01(\x0c\"8\n\x07\x42uckets\x12\x0c\n\x04seed\x18\x01 \x01(\x06\x12\x0f\n\x07\x62uckets\x18\x02 \x01(\r\x12\x0e\n\x06\x64igits\x18\x03 \x01(\x0c\"8\n\x04Keys\x12\x14\n\x0c\x62lock_length\x18\x01 \x01(\r\x12\r\n\x05start\x18\x02 \x01(\x0c\x12\x0b\n\x03\x65nd\x18\x03 \x01(\x0c\"4\n\x10RetrieveResponse\x12 \n\x07\x61nswers\x18\x01 \x03(\x0b\x32\x0f.pcbr.v1.Answer\"5\n\x06\x41nswer\x12\r\n\x05query\x18\x01 \x01(\r\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c*^\n\x07\x46\x65\x61ture\x12\x17\n\x13\x46\x45\x41TURE_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x46\x45\x41TURE_BUCKETS\x10\x01\x12\x10\n\x0c\x46\x45\x41TURE_KEYS\x10\x02\x12\x13\n\x0f\x46\x45\x41TURE_EXTENTS\x10\x03*B\n\x05Table\x12\x15\n\x11TABLE_UNSPECIFIED\x10\x00\x12\x11\n\rTABLE_DIGESTS\x10\x01\x12\x0f\n\x0bTABLE_INDEX\x10\x02\x32\xd7\x01\n\x0eReplicaService\x12?\n\x08\x44\x65scribe\x12\x18.pcbr.v1.DescribeRequest\x1a\x19.pcbr.v1.DescribeResponse\x12\x41\n\x08GetTable\x12\x18.pcbr.v1.GetTableRequest\x1a\x19.pcbr.v1.GetTableResponse0\x01\x12\x41\n\x08Retrieve\x12\x18.pcbr.v1.RetrieveRequest\x1a\x19.pcbr.v1.RetrieveResponse0\x01\x42\x0b\n\x07pcbr.v1P\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,10 +32,10 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'pcbr.v1.pcbr_pb2', _globals
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\007pcbr.v1P\001'
-  _globals['_FEATURE']._serialized_start=1040
-  _globals['_FEATURE']._serialized_end=1113
-  _globals['_TABLE']._serialized_start=1115
-  _globals['_TABLE']._serialized_end=1181
+  _globals['_FEATURE']._serialized_start=1142
+  _globals['_FEATURE']._serialized_end=1236
+  _globals['_TABLE']._serialized_start=1238
+  _globals['_TABLE']._serialized_end=1304
   _globals['_DESCRIBEREQUEST']._serialized_start=31
   _globals['_DESCRIBEREQUEST']._serialized_end=48
   _globals['_DESCRIBERESPONSE']._serialized_start=51
@@ -43,27 +43,29 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DATASET']._serialized_start=218
   _globals['_DATASET']._serialized_end=262
   _globals['_LIMITS']._serialized_start=264
-  _globals['_LIMITS']._serialized_end=320
-  _globals['_GETTABLEREQUEST']._serialized_start=322
-  _globals['_GETTABLEREQUEST']._serialized_end=390
-  _globals['_GETTABLERESPONSE']._serialized_start=392
-  _globals['_GETTABLERESPONSE']._serialized_end=424
-  _globals['_RETRIEVEREQUEST']._serialized_start=426
-  _globals['_RETRIEVEREQUEST']._serialized_end=496
-  _globals['_QUERY']._serialized_start=499
-  _globals['_QUERY']._serialized_end=695
-  _globals['_SPARSE']._serialized_start=697
-  _globals['_SPARSE']._serialized_end=762
-  _globals['_SELECTION']._serialized_start=764
-  _globals['_SELECTION']._serialized_end=813
-  _globals['_BUCKETS']._serialized_start=815
-  _globals['_BUCKETS']._serialized_end=871
-  _globals['_KEYS']._serialized_start=873
-  _globals['_KEYS']._serialized_end=929
-  _globals['_RETRIEVERESPONSE']._serialized_start=931
-  _globals['_RETRIEVERESPONSE']._serialized_end=983
-  _globals['_ANSWER']._serialized_start=985
-  _globals['_ANSWER']._serialized_end=1038
-  _globals['_REPLICASERVICE']._serialized_start=1184
-  _globals['_REPLICASERVICE']._serialized_end=1399
+  _globals['_LIMITS']._serialized_end=349
+  _globals['_GETTABLEREQUEST']._serialized_start=351
+  _globals['_GETTABLEREQUEST']._serialized_end=419
+  _globals['_GETTABLERESPONSE']._serialized_start=421
+  _globals['_GETTABLERESPONSE']._serialized_end=453
+  _globals['_RETRIEVEREQUEST']._serialized_start=455
+  _globals['_RETRIEVEREQUEST']._serialized_end=525
+  _globals['_QUERY']._serialized_start=528
+  _globals['_QUERY']._serialized_end=757
+  _globals['_EXTENT']._serialized_start=759
+  _globals['_EXTENT']._serialized_end=797
+  _globals['_SPARSE']._serialized_start=799
+  _globals['_SPARSE']._serialized_end=864
+  _globals['_SELECTION']._serialized_start=866
+  _globals['_SELECTION']._serialized_end=915
+  _globals['_BUCKETS']._serialized_start=917
+  _globals['_BUCKETS']._serialized_end=973
+  _globals['_KEYS']._serialized_start=975
+  _globals['_KEYS']._serialized_end=1031
+  _globals['_RETRIEVERESPONSE']._serialized_start=1033
+  _globals['_RETRIEVERESPONSE']._serialized_end=1085
+  _globals['_ANSWER']._serialized_start=1087
+  _globals['_ANSWER']._serialized_end=1140
+  _globals['_REPLICASERVICE']._serialized_start=1307
+  _globals['_REPLICASERVICE']._serialized_end=1522
 # @@protoc_insertion_point(module_scope)

@@ -37,6 +37,8 @@ class _FeatureEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Feature.Value
     """A query may be a Buckets matrix."""
     FEATURE_KEYS: _Feature.ValueType  # 2
     """A query may be a Keys matrix."""
+    FEATURE_EXTENTS: _Feature.ValueType  # 3
+    """A query may have an extent."""
 
 class Feature(_Feature, metaclass=_FeatureEnumTypeWrapper):
     """An addition to the protocol. Use it only if every server of the retrieval announces it."""
@@ -47,6 +49,8 @@ FEATURE_BUCKETS: Feature.ValueType  # 1
 """A query may be a Buckets matrix."""
 FEATURE_KEYS: Feature.ValueType  # 2
 """A query may be a Keys matrix."""
+FEATURE_EXTENTS: Feature.ValueType  # 3
+"""A query may have an extent."""
 Global___Feature: _TypeAlias = Feature  # noqa: Y015
 
 class _Table:
@@ -172,19 +176,25 @@ class Limits(_message.Message):
 
     MAX_REQUEST_BYTES_FIELD_NUMBER: _builtins.int
     MAX_QUERIES_FIELD_NUMBER: _builtins.int
+    MAX_EXTENT_MESSAGES_FIELD_NUMBER: _builtins.int
     max_request_bytes: _builtins.int
     """The greatest size of the serialized request."""
     max_queries: _builtins.int
     """The greatest number of queries."""
+    max_extent_messages: _builtins.int
+    """The most messages that a query about array 0 may cover, or 0 for all. A client must never choose
+    its regions by this.
+    """
     def __init__(
         self,
         *,
         max_request_bytes: _builtins.int = ...,
         max_queries: _builtins.int = ...,
+        max_extent_messages: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_queries", b"max_queries", "max_request_bytes", b"max_request_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_extent_messages", b"max_extent_messages", "max_queries", b"max_queries", "max_request_bytes", b"max_request_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -280,6 +290,7 @@ class Query(_message.Message):
     BUCKETS_FIELD_NUMBER: _builtins.int
     KEYS_FIELD_NUMBER: _builtins.int
     ARRAY_FIELD_NUMBER: _builtins.int
+    EXTENT_FIELD_NUMBER: _builtins.int
     subpackets: _builtins.int
     """L, the number of subpackets in a message: from 1 to 15 for a selection or buckets, 1 for keys,
     and from 1 to 65536 for a sparse matrix.
@@ -305,6 +316,12 @@ class Query(_message.Message):
     def keys(self) -> Global___Keys:
         """A selection for L = 1, in a few hundred bytes. Needs FEATURE_KEYS."""
 
+    @_builtins.property
+    def extent(self) -> Global___Extent:
+        """The part of the array that the query covers. Without it, that is the whole array. Needs
+        FEATURE_EXTENTS.
+        """
+
     def __init__(
         self,
         *,
@@ -314,16 +331,45 @@ class Query(_message.Message):
         buckets: Global___Buckets | None = ...,
         keys: Global___Keys | None = ...,
         array: _builtins.int = ...,
+        extent: Global___Extent | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["buckets", b"buckets", "keys", b"keys", "matrix", b"matrix", "selection", b"selection", "sparse", b"sparse"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["buckets", b"buckets", "extent", b"extent", "keys", b"keys", "matrix", b"matrix", "selection", b"selection", "sparse", b"sparse"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["array", b"array", "buckets", b"buckets", "keys", b"keys", "matrix", b"matrix", "selection", b"selection", "sparse", b"sparse", "subpackets", b"subpackets"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["array", b"array", "buckets", b"buckets", "extent", b"extent", "keys", b"keys", "matrix", b"matrix", "selection", b"selection", "sparse", b"sparse", "subpackets", b"subpackets"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_matrix: _TypeAlias = _typing.Literal["sparse", "selection", "buckets", "keys"]  # noqa: Y015
     _WhichOneofArgType_matrix: _TypeAlias = _typing.Literal["matrix", b"matrix"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_matrix) -> _WhichOneofReturnType_matrix | None: ...
 
 Global___Query: _TypeAlias = Query  # noqa: Y015
+
+@_typing.final
+class Extent(_message.Message):
+    """Consecutive messages of an array. A query treats them as if they were the whole array: K is `count`,
+    and digits, columns, subpacket numbers, buckets and keys all count from `first`.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FIRST_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    first: _builtins.int
+    """The number of the first message."""
+    count: _builtins.int
+    """At least 1, and no more than the array holds from `first` on."""
+    def __init__(
+        self,
+        *,
+        first: _builtins.int = ...,
+        count: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "first", b"first"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Extent: _TypeAlias = Extent  # noqa: Y015
 
 @_typing.final
 class Sparse(_message.Message):

@@ -30,7 +30,7 @@ def test_the_pages_above_a_block_hold_its_digests_and_ignore_its_start(messages)
     for count in 1, 2, 32, 33, 34, messages:
         lengths = set()
         for start in range(messages - count + 1):
-            above = span_above(Span(start, count, range(0)), tree.levels[1])
+            above = span_above(Span(start, count, range(0)), range(tree.levels[1].messages))
             pages = arrays[1][above.start : above.start + above.block_length].tobytes()
             assert pages[above.keep.start : above.keep.stop] == digests[32 * start :][: 32 * count]
             lengths.add(len(pages))

@@ -65,7 +65,7 @@ def paged():
     derived = dataset.derive()
     (level,) = derived.summary.trees[MESSAGES].levels[1:]
     blocks = [manifest.geometry.block(*each) for each in [(0, 1), (31, 2), (93, 2), (10, 34)]]
-    aboves = [span_above(block, level) for block in blocks]
+    aboves = [span_above(block, range(level.messages)) for block in blocks]
     return {
         "id": manifest.id,
         "long_id": derived.summary.long_id,

@@ -110,7 +110,7 @@ def blocks_with_proofs(tree, spans):
     for span in spans:
         yield tree.array, span
     for number, level in enumerate(tree.levels[1:], tree.array + 1):
-        spans = [span_above(span, level) for span in spans]
+        spans = [span_above(span, range(level.messages)) for span in spans]
         for span in spans:
             yield number, span
 

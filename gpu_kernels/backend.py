@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from copy import copy
 
 from pcbr.core.geometry import Bytes
@@ -13,12 +13,14 @@ from pcbr.gpu_kernels.expansion import answer_buckets
 class Backend(ABC):
     """Multiplies queries by a matrix of messages, which has one message in each row.
 
-    Only one thread at a time may call `answer`.
+    Up to `lanes` threads may call `answer` at once, on it or on what `over` returns, provided that
+    their messages lie in different lanes.
     """
 
     name: str
     on_gpu = False  # whether it holds a copy of the messages in a card's scarce memory
-    divisible = False  # whether it implements `over`
+    divisible = False  # whether a long pass gains by being made in segments, each with `over`
+    lanes = 1  # how many passes may run at once
 
     @abstractmethod
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
@@ -28,8 +30,16 @@ class Backend(ABC):
         """
 
     def over(self, messages: range) -> "Backend":
-        """Return a back end like this one for only those messages. No message is copied."""
+        """Return a back end like this one for only those messages, whose message 0 is their first.
+
+        This costs nothing, since no message is copied or read. The range may begin anywhere. The
+        result borrows what this back end holds, so it is not to be closed.
+        """
         raise NotImplementedError
+
+    def lane_of(self, messages: range) -> Hashable:
+        """Name what a pass over those messages keeps busy, such as the shards that hold them."""
+        return None
 
     @property
     def healthy(self) -> bool:

@@ -64,6 +64,7 @@ class Settings:
     metrics: Address | None
     web: Address | None = None
     web_origins: Sequence[str] = ()
+    max_region_bytes: int | None = None
 
 
 def serve(settings: Settings, versions: Versions, ready: Callable[[Address], object]) -> None:
@@ -126,7 +127,14 @@ async def _run(
     batcher = Batcher(metrics.on_pass, pass_bytes)
     page_batcher = Batcher(pass_bytes=pass_bytes)
     service = Service(
-        versions, batcher, page_batcher, admission, metrics, settings.operator_id, pass_bytes
+        versions,
+        batcher,
+        page_batcher,
+        admission,
+        metrics,
+        settings.operator_id,
+        pass_bytes,
+        settings.max_region_bytes,
     )
 
     limits = claim_descriptors()

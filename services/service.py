@@ -6,12 +6,15 @@ import os
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
+from operator import attrgetter
 from time import perf_counter
 
 import grpc
 
 from pcbr.core.errors import BackendError, MalformedError
 from pcbr.core.formats import wire
+from pcbr.core.regions import largest_extent
+from pcbr.core.text import format_size
 from pcbr.services.faults import UNEXPECTED, log_unexpected
 from pcbr.services.metrics import Metrics
 from pcbr.services.scheduling.admission import Admission, OverloadedError, Ticket
@@ -32,6 +35,7 @@ _INLINE_QUERIES = 64  # each takes up to 30 microseconds, however small it is
 
 _REQUEST_COPIES = 4  # as received, as parsed, and as arrays of wider integers
 _ONE_WRITE_BYTES = 7 << 19  # a call that asks less has one response, and needs no early headers
+_MAX_EXTENT_MESSAGES = 2**32 - 1  # the most that a description can state
 
 log = logging.getLogger("pcbr.server")
 
@@ -74,6 +78,7 @@ class Service:
     metrics: Metrics
     operator_id: str
     pass_bytes: int = CHUNK_BYTES
+    max_region_bytes: int | None = None
     instance_id: bytes = field(default_factory=lambda: os.urandom(16))
 
     def methods(self) -> dict[str, Handler]:
@@ -125,12 +130,35 @@ class Service:
             raise _UnknownDatasetError
         return version
 
+    def _extent_limit(self, version: Version) -> int:
+        """The most of a version's messages that one query may cover, or 0 for all of them."""
+        if self.max_region_bytes is None:
+            return 0
+        message_bytes = version.dataset.manifest.geometry.message_bytes
+        return min(largest_extent(self.max_region_bytes, message_bytes), _MAX_EXTENT_MESSAGES)
+
+    def _refuse_wide_extents(self, version: Version, queries: Sequence[wire.PlacedQuery]) -> None:
+        if self.max_region_bytes is None:
+            return
+        limit = self._extent_limit(version)
+        for placed in queries:
+            if placed.array == MESSAGES_ARRAY and len(placed.extent) > limit:
+                raise MalformedError(
+                    f"this server answers for regions of up to {format_size(self.max_region_bytes)}"
+                    "; read with a --region no larger than that, which shows the servers which "
+                    "region is read (upgrade pcbr if it has no such option)"
+                )
+
     async def _describe(self, request: bytes, context: Context) -> bytes:
         served = self.versions.served
         manifests = [version.dataset.manifest for version in served.values()]
         summaries = {dataset_id: version.summary for dataset_id, version in served.items()}
         description = wire.Description(
-            manifests, self.instance_id, self.operator_id, summaries=summaries
+            manifests,
+            self.instance_id,
+            self.operator_id,
+            summaries=summaries,
+            max_extent_messages=max(map(self._extent_limit, served.values())),
         )
         return wire.encode_description(description)
 
@@ -167,19 +195,21 @@ class Service:
         return self._check(request)
 
     def _check(self, request: wire.Request) -> list[QueryGroup]:
-        """Check every query of a request, and group the neighbours that are about one array."""
+        """Check every query of a request, and group the neighbours that cover one extent."""
         version = self._version(request.dataset_id)
         page_counts = {number: array.geometry.messages for number, array in version.pages.items()}
-        queries = request.queries(len(version.dataset.data), page_counts)
+        placed_queries = request.placed_queries(len(version.dataset.data), page_counts)
+        self._refuse_wide_extents(version, placed_queries)
 
         groups = []
         first = 0
-        for array_number, repeats in groupby(request.arrays):
-            end = first + len(list(repeats))
-            array = version.array(array_number)
+        for place, neighbours in groupby(placed_queries, attrgetter("array", "extent")):
+            array_number, extent = place
+            queries = [placed.query for placed in neighbours]
+            array = version.array(array_number).over(extent)
             batcher = self.batcher if array_number == MESSAGES_ARRAY else self.page_batcher
-            groups.append(QueryGroup(first, queries[first:end], array, batcher, version))
-            first = end
+            groups.append(QueryGroup(first, queries, array, batcher, version))
+            first += len(queries)
         return groups
 
     async def _answer(self, groups: Sequence[QueryGroup], ticket: Ticket, context: Context) -> None:

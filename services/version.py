@@ -28,6 +28,14 @@ class Array(NamedTuple):
     geometry: Geometry
     backend: Backend
 
+    def over(self, extent: range) -> "Array":
+        """Return those messages as an array of their own."""
+        if len(extent) == self.geometry.messages:
+            return self
+        message_bytes = self.geometry.message_bytes
+        geometry = Geometry(len(extent) * message_bytes, message_bytes)
+        return Array(geometry, self.backend.over(extent))
+
 
 def derive_pages(dataset: Dataset) -> tuple[bytes, dict[int, Array]]:
     """Return the dataset's summary and its derived arrays by number, or both empty if it has none.
@@ -82,6 +90,9 @@ class _RefusingBackend(Backend):
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
         raise BackendError(_REWRITTEN)
+
+    def over(self, messages: range) -> Backend:
+        return self
 
 
 class _RefusingTables(Mapping[TableName, memoryview]):

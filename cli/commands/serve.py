@@ -21,6 +21,13 @@ def _period(text: str) -> float:
     return seconds
 
 
+def _region_size(text: str) -> int:
+    size = options.size(text)
+    if size < 1:
+        raise ArgumentTypeError("it must be a size of at least 1 byte, like 64MiB")
+    return size
+
+
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("dataset", type=options.path, metavar="DATASET")
     setting = partial(options.add_setting, parser)
@@ -60,6 +67,12 @@ def configure(parser: ArgumentParser) -> None:
         default=DEFAULT_QUEUE_BYTES,
         metavar="SIZE",
     )
+    setting(
+        "--max-region",
+        "answer only readers whose --region is at most this; default: no limit",
+        type=_region_size,
+        metavar="SIZE",
+    )
     period: dict[str, Any] = {"type": _period, "metavar": "SECONDS"}
     setting(
         "--max-stall",
@@ -88,6 +101,7 @@ def run(arguments: Namespace) -> None:
         metrics=arguments.metrics,
         web=arguments.web,
         web_origins=_web_origins(arguments),
+        max_region_bytes=arguments.max_region,
     )
     versions = Versions(arguments.dataset, _opener(arguments), arguments.previous)
     paths = [str(path) for path in (arguments.dataset, arguments.previous) if path]

@@ -15,7 +15,7 @@ from pcbr.core.formats.wire.description import (
     encode_description,
 )
 from pcbr.core.formats.wire.json_mapping import request_from_json, response_to_json
-from pcbr.core.formats.wire.requests import Request, encode_dataset_id, encode_query
+from pcbr.core.formats.wire.requests import PlacedQuery, Request, encode_dataset_id, encode_query
 from pcbr.core.formats.wire.tables import (
     decode_table_piece,
     decode_table_request,
@@ -34,6 +34,7 @@ __all__ = [
     "SERVICE",
     "Description",
     "Piece",
+    "PlacedQuery",
     "Request",
     "decode_answers",
     "decode_description",

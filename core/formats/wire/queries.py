@@ -20,8 +20,20 @@ from pcbr.core.query import (
 from pcbr.v1 import pcbr_pb2 as pb
 
 
+def decode_extent(query: pb.Query, array_length: int) -> range:
+    """Check and return the messages that a query covers, in an array of that many."""
+    if not query.HasField("extent"):
+        return range(array_length)
+    extent = range(query.extent.first, query.extent.first + query.extent.count)
+    if not extent:
+        raise MalformedError("its extent is empty")
+    if extent.stop > array_length:
+        raise MalformedError(f"its extent must lie within the array's {array_length} messages")
+    return extent
+
+
 def decode_query(query: pb.Query, messages: int) -> WireQuery:
-    """Check a query against an array of `messages` messages, and return it as plain values."""
+    """Check a query against an extent of `messages` messages, and return it as plain values."""
     match query.WhichOneof("matrix"):
         case "selection":
             return _decode_selection(query.selection, query.subpackets, messages)

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from itertools import islice
+from typing import NamedTuple
 
 from pcbr.core.errors import MalformedError
 from pcbr.core.formats.framing import fields
 from pcbr.core.formats.tree import MESSAGES
 from pcbr.core.formats.wire.common import MAX_QUERIES, SPARE_FIELDS, parse
-from pcbr.core.formats.wire.queries import decode_query
+from pcbr.core.formats.wire.queries import decode_extent, decode_query
 from pcbr.core.query import BucketQuery, KeyQuery, SelectionQuery, WireQuery, number_bytes
 from pcbr.v1 import pcbr_pb2 as pb
 
@@ -50,6 +51,14 @@ def encode_query(
     return request.SerializeToString()
 
 
+class PlacedQuery(NamedTuple):
+    """A checked query, and the messages that it is about."""
+
+    array: int
+    extent: range  # the query's message 0 is the first of these
+    query: WireQuery
+
+
 class Request:
     """A RetrieveRequest. Its queries can be checked only once its dataset is known."""
 
@@ -64,6 +73,12 @@ class Request:
         self.arrays = [query.array for query in self._message.queries]
 
     def queries(self, messages: int, pages: Mapping[int, int] | None = None) -> list[WireQuery]:
+        """Check and return the queries, without their places."""
+        return [placed.query for placed in self.placed_queries(messages, pages)]
+
+    def placed_queries(
+        self, messages: int, pages: Mapping[int, int] | None = None
+    ) -> list[PlacedQuery]:
         """Check and return the queries. `pages` has the length of each derived array."""
         array_lengths = {MESSAGES: messages, **(pages or {})}
         queries = []
@@ -71,7 +86,8 @@ class Request:
             try:
                 if query.array not in array_lengths:
                     raise MalformedError(f"the dataset has no array {query.array}")
-                queries.append(decode_query(query, array_lengths[query.array]))
+                extent = decode_extent(query, array_lengths[query.array])
+                queries.append(PlacedQuery(query.array, extent, decode_query(query, len(extent))))
             except MalformedError as error:
                 raise MalformedError(f"query {number}: {error}") from None
         return queries

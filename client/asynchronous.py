@@ -103,6 +103,10 @@ class AsyncClient:
         return self._client.has_index
 
     @property
+    def region(self) -> int | None:
+        return self._client.region
+
+    @property
     def servers(self) -> list[str]:
         return self._client.servers
 

@@ -16,6 +16,7 @@ from pcbr.client.files.stand_ins import StandIns
 from pcbr.client.files.windows import Windows
 from pcbr.client.network.server_pool import ServerPool
 from pcbr.client.network.servers import Server, StrPath
+from pcbr.client.retrieval.planning import Choices
 from pcbr.client.retrieval.retriever import Retriever
 from pcbr.client.retrieval.traffic import Meter, Traffic
 from pcbr.client.settings import resolve
@@ -23,6 +24,7 @@ from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo, FolderInfo
 from pcbr.core.formats.manifest import Pin
 from pcbr.core.geometry import Span, whole_number
+from pcbr.core.regions import parse_region
 from pcbr.core.schemes.choice import parse_scheme_name
 from pcbr.core.schemes.keys import check_key_servers
 
@@ -50,6 +52,8 @@ class Client:
         insecure: allow plaintext off loopback.
         timeout: how many seconds a server may take over each MiB of an answer.
         window: the default for `open` and `windows`.
+        region: hide each block only within a region of this size, like "64MiB". The servers then
+            learn which region is read, and a read costs the same in a dataset of any size.
     """
 
     def __init__(
@@ -61,13 +65,14 @@ class Client:
         insecure: bool = False,
         timeout: float = 60.0,
         window: int | str | None = None,
+        region: int | str | None = None,
     ) -> None:
         if isinstance(servers, str | Server):
             raise UsageError("give the servers as a list, like ['host-a:7001', 'host-b:7001']")
         scheme = parse_scheme_name(scheme)
         if not (isinstance(timeout, int | float) and 0 < timeout < inf):
             raise UsageError("the timeout must be a positive number of seconds")
-        self._scheme = scheme
+        self._choices = Choices(scheme, parse_region(region))
         self._window = parse_window(window)
         self._pinned = None if dataset is None else Pin.parse(dataset)
         listed = [each if isinstance(each, Server) else Server(each) for each in servers]
@@ -84,6 +89,7 @@ class Client:
             "scheme": scheme,
             "dataset": dataset,
             "window": window,
+            "region": region,
             "insecure": insecure,
             "timeout": timeout,
         }
@@ -125,6 +131,11 @@ class Client:
     def has_index(self) -> bool:
         """Whether a listing would show the servers nothing more, and names are found locally."""
         return self._retriever.tables.is_whole("index")
+
+    @property
+    def region(self) -> int | None:
+        """The region size in bytes, or None if none was asked for or a server is too old for it."""
+        return self._retriever.region_in_effect
 
     @property
     def servers(self) -> list[str]:
@@ -269,7 +280,7 @@ class Client:
 
     def refresh(self) -> None:
         """Move to the newest version that the servers share. Open files keep the one they have."""
-        retriever = Retriever(self._pool, self._meter, self._scheme, self._pinned)
+        retriever = Retriever(self._pool, self._meter, self._choices, self._pinned)
         self._names = Names(retriever, self._stand_ins)
 
     def close(self) -> None:

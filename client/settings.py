@@ -31,6 +31,7 @@ _CLIENT_KEYS: dict[str, type] = {
     "insecure": bool,
     "timeout": float,
     "window": str,
+    "region": str,
 }
 _SERVER_KEYS: dict[str, type] = {
     "address": str,
@@ -44,6 +45,7 @@ _TYPE_NAMES = {list: "a list", str: "text in quotes", bool: "true or false", flo
 _TRUST_KEYS = ("tls", *FILE_FIELDS)
 
 # The settings that a variable such as PCBR_SCHEME can give, and how its text is parsed.
+# `region` has none: it shows the servers more, so nobody should inherit it unawares.
 _VARIABLES: dict[str, Callable[[str], object]] = {
     "config": str,
     "servers": str,
@@ -165,8 +167,9 @@ def _read_file(path: Path) -> dict[str, Any]:
     """The checked settings of a config file. They always include a list of servers."""
     settings = _parse_toml(path)
     # Both of these may be written as a number or as text with a unit.
-    if type(settings.get("window")) is int:
-        settings["window"] = str(settings["window"])
+    for key in "window", "region":
+        if type(settings.get(key)) is int:
+            settings[key] = str(settings[key])
     if isinstance(settings.get("timeout"), str):
         try:
             settings["timeout"] = parse_seconds(settings["timeout"])

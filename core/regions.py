@@ -1,7 +1,7 @@
 """Regions: a reader shows which part of the dataset holds a block, and hides the place inside it.
 
-The dataset is cut into regions of R messages, where R is a power of two. So the grids of all readers
-nest, and two of them never cut each other into smaller parts. The last region takes the remainder.
+The dataset is cut into regions of R messages, and the last takes the remainder. R is a power of
+two, so that the grids of all readers nest, and two never cut each other into smaller parts.
 
 A query covers the *extent* of the region in which its block starts: that region, and enough of the
 next for a block that crosses the border. Every scheme then runs with the extent as its dataset. All

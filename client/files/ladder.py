@@ -5,7 +5,8 @@ They follow from public values alone.
 
 from pcbr.core.errors import UsageError
 from pcbr.core.geometry import Geometry, whole_number
-from pcbr.core.text import parse_size
+from pcbr.core.regions import Grid, longest_read
+from pcbr.core.text import format_size, parse_size
 
 ADAPTIVE = "adaptive"
 MAX_WINDOW_BYTES = 64 << 20
@@ -31,6 +32,32 @@ def parse_window(window: WindowSetting) -> WindowSetting:
     if not 1 <= size <= MAX_WINDOW_BYTES:
         raise UsageError(f"the window must be 1 byte to 64 MiB, like 256KiB, or {ADAPTIVE}")
     return size
+
+
+def window_sizes(
+    window: WindowSetting, geometry: Geometry, largest_file: int, region_bytes: int | None
+) -> tuple[int, ...]:
+    """The sizes that windows can have under a parsed setting, ascending.
+
+    With regions they follow from one region, and none is so long that it would widen its region.
+    """
+    longest = largest_file
+    grid = Grid.of(geometry, region_bytes, block_length=1)
+    if region_bytes is not None and grid.count > 1:
+        message_bytes = geometry.message_bytes
+        limit = longest_read(region_bytes, message_bytes)
+        if isinstance(window, int) and window > limit:
+            raise UsageError(
+                f"a window in regions of {format_size(region_bytes)} has at most {limit} bytes; "
+                "choose a smaller window, or a larger region"
+            )
+        longest = min(largest_file, limit)
+        geometry = Geometry(grid.region_messages * message_bytes, message_bytes)
+    if isinstance(window, int):
+        return (window,)
+    if window == ADAPTIVE:
+        return ladder(geometry, longest)
+    return (fixed_size(geometry, longest),)
 
 
 def fixed_size(geometry: Geometry, largest_file: int) -> int:

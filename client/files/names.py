@@ -99,12 +99,15 @@ class Names:
         # The stand-in is drawn for every name, so that all take equally long.
         power = self._stand_ins.size_power(_as_bytes(name), self._files_by_power)
         size = min(1 << power, self.largest_file, largest_stand_in)
-        stand_in = self._stand_ins.file(_as_bytes(name), size)
+        stand_in = self._stand_in(name, size)
         if isinstance(found, FileInfo):
             return Located(found)
         if isinstance(found, FolderInfo):
             return Located(stand_in, _not_a_file(found))
         return Located(stand_in, copy(found))
+
+    def _stand_in(self, name: Name, size: int) -> FileInfo:
+        return self._stand_ins.file(_as_bytes(name), size, self.retriever.geometry.data_bytes)
 
     def folder(self, name: Name) -> bytes:
         """The folder's name as the index has it."""
@@ -135,7 +138,7 @@ class Names:
             found = _not_a_file(found)
 
         # The stand-in is drawn for every name, so that all take equally long.
-        entry: Entry = self._stand_ins.file(_as_bytes(name), 0)
+        entry: Entry = self._stand_in(name, 0)
         power = self._stand_ins.size_power(_as_bytes(name), self._files_by_power)
         if not isinstance(found, UsageError):
             entry = found

@@ -36,16 +36,23 @@ class StandIns:
     def __init__(self) -> None:
         self._secret = secrets.token_bytes(32)
 
-    def file(self, name: bytes, size: int) -> FileInfo:
-        """A file of that size. It has the name, so its windows are cached as a real file's are."""
-        return FileInfo(name_to_text(spelling.canonical(name)), 0, size)
+    def file(self, name: bytes, size: int, data_bytes: int) -> FileInfo:
+        """A file of that size, at an offset drawn at random, which matters only with regions.
+
+        It has the name, so that its windows are cached as a real file's are.
+        """
+        offset = min(self._draw(b"offset", name, data_bytes), data_bytes - size)
+        return FileInfo(name_to_text(spelling.canonical(name)), offset, size)
 
     def size_power(self, name: bytes, files_by_power: Sequence[int]) -> int:
-        """The size class of a file drawn at random, as a power of two.
-
-        The draw is keyed by the client's secret. Otherwise a server could work it out for a name
-        that it suspects.
-        """
-        drawn = hmac.digest(self._secret, spelling.canonical(name), "sha256")
+        """The size class of a file drawn at random, as a power of two."""
         running_totals = list(accumulate(files_by_power))
-        return bisect_right(running_totals, int.from_bytes(drawn) % running_totals[-1])
+        return bisect_right(running_totals, self._draw(b"file", name, running_totals[-1]))
+
+    def _draw(self, purpose: bytes, name: bytes, bound: int) -> int:
+        """A number below `bound`, keyed by the client's secret.
+
+        Without the secret, a server could work the number out for a name that it suspects.
+        """
+        drawn = hmac.digest(self._secret, purpose + b":" + spelling.canonical(name), "sha256")
+        return int.from_bytes(drawn) % bound

@@ -39,14 +39,11 @@ class Windows:
         names: Names | None = None,
     ) -> None:
         window = ladder.parse_window(window)
-        geometry = version.geometry
+        self.sizes = ladder.window_sizes(
+            window, version.geometry, largest_file, version.region_bytes
+        )
         adaptive = window == ladder.ADAPTIVE
-        least_cache_bytes = 0
-        if adaptive:
-            self.sizes = ladder.ladder(geometry, largest_file)
-            least_cache_bytes = _LONG_RUNS * 2 * self.sizes[-1]
-        else:
-            self.sizes = (int(window or ladder.fixed_size(geometry, largest_file)),)
+        least_cache_bytes = _LONG_RUNS * 2 * self.sizes[-1] if adaptive else 0
         self._adaptive = adaptive
         self._names = names or Names(version, StandIns())
         self._cache = WindowCache(version, least_cache_bytes)

@@ -19,7 +19,7 @@ from pcbr.client.settings import resolve
 from pcbr.core.errors import UsageError
 from pcbr.disk.pem import read_pem
 
-_OF_CLIENT = {"servers", "scheme", "dataset", "insecure", "timeout", "window"}
+_OF_CLIENT = {"servers", "scheme", "dataset", "insecure", "timeout", "window", "region"}
 _SETTINGS = _OF_CLIENT | {"config", "tls", *FILE_FIELDS}
 _OF_FILES = {
     "cache_type",

@@ -3,11 +3,12 @@
 import io
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter, sleep
 
 from pcbr.client.retrieval.blocks import FileBlock, MemoryBlock
-from pcbr.core.geometry import Bytes, Span
+from pcbr.core.geometry import Bytes, Geometry, Span
 from pcbr.core.schemes.buckets import Bucketed
 from pcbr.core.schemes.randomness import Randomness
 from pcbr.core.schemes.scheme import QuerySet, Scheme
@@ -17,25 +18,48 @@ from pcbr.core.verify import BlockCheck, RowCheck
 RowSink = Callable[[int, Bytes], object]
 
 
+@dataclass(frozen=True)
+class Extent:
+    """The messages of one array that a query covers: those of a region, or all."""
+
+    array: int  # the dataset's messages, the name table, or a level of proof pages
+    geometry: Geometry  # of the whole array
+    messages: range
+
+    @classmethod
+    def whole(cls, array: int, geometry: Geometry) -> "Extent":
+        return cls(array, geometry, range(geometry.messages))
+
+    @property
+    def on_the_wire(self) -> range | None:
+        """A query over the whole array names no extent, so that older servers understand it."""
+        return None if len(self.messages) == self.geometry.messages else self.messages
+
+    def as_dataset(self) -> Geometry:
+        """The extent as a scheme sees it."""
+        message_bytes = self.geometry.message_bytes
+        return Geometry(len(self.messages) * message_bytes, message_bytes)
+
+
 class Batch(ABC):
-    """Blocks of one length, from one array, that are asked for and verified together.
+    """Blocks of one length, from one extent, that are asked for and verified together.
 
     A batch serves one try. A round trip sends its `query_sets` and stores the decoded answers.
     Then `passes` verifies them, and `take` gives the wanted bytes.
 
     Attributes:
-        array: the number of the array that is read: the messages, the name table, or a level of
-            proof pages.
-        spans: the blocks, and the bytes that are wanted of each.
+        spans: the blocks and their wanted bytes. Starts count from the extent's first message.
         download_bytes: the size of all answers, from all servers.
     """
 
     def __init__(
-        self, array: int, scheme: Scheme, spans: Sequence[Span], download_bytes: int
+        self, extent: Extent, scheme: Scheme, spans: Sequence[Span], download_bytes: int
     ) -> None:
-        self.array = array
+        self.extent = extent
         self.scheme = scheme
         self.spans = spans
+        if extent.messages.start:
+            self.spans = [replace(span, start=span.start - extent.messages.start) for span in spans]
         self.download_bytes = download_bytes
 
     @property
@@ -63,9 +87,11 @@ class SeparateBatch(Batch):
     """A batch in which each block has queries of its own. A single block may go to a file."""
 
     def __init__(
-        self, array: int, scheme: Scheme, spans: Sequence[Span], file: FileBlock | None
+        self, extent: Extent, scheme: Scheme, spans: Sequence[Span], file: FileBlock | None
     ) -> None:
-        super().__init__(array, scheme, spans, len(spans) * scheme.download_bytes)
+        super().__init__(extent, scheme, spans, len(spans) * scheme.download_bytes)
+        if file:
+            file.first_message = extent.messages.start
         self._blocks = [
             file or MemoryBlock(scheme.block_length, scheme.message_bytes) for _ in spans
         ]
@@ -97,8 +123,8 @@ class BucketBatch(Batch):
     Used and unused rows are stored and checked alike, so that no server learns which are used.
     """
 
-    def __init__(self, array: int, bucketed: Bucketed, spans: Sequence[Span]) -> None:
-        super().__init__(array, bucketed.scheme, spans, bucketed.download_bytes)
+    def __init__(self, extent: Extent, bucketed: Bucketed, spans: Sequence[Span]) -> None:
+        super().__init__(extent, bucketed.scheme, spans, bucketed.download_bytes)
         self._bucketed = bucketed
         self._check = RowCheck(bucketed.scheme.message_bytes)
         self._rows: list[bytes] = []

@@ -34,6 +34,7 @@ class FileBlock:
         self._size = block_length * message_bytes
         self._message_bytes = message_bytes
         self._folder = folder
+        self.first_message = 0  # of the extent that the block comes from, where column 0 begins
         with self._explaining_disk_errors():
             free_bytes = shutil.disk_usage(folder or tempfile.gettempdir()).free
             if free_bytes < self._size:
@@ -58,7 +59,8 @@ class FileBlock:
         """
         buffer = memoryview(bytearray(_COPY_BYTES))
         still_wanted = len(span.keep)
-        first_wanted = (span.start * self._message_bytes + span.keep.start) % self._size
+        start = span.start - self.first_message
+        first_wanted = (start * self._message_bytes + span.keep.start) % self._size
         for stretch in (range(first_wanted, self._size), range(first_wanted)):
             self._file.seek(stretch.start)
             for position in stretch[::_COPY_BYTES]:

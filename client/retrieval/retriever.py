@@ -12,6 +12,7 @@ from itertools import chain, islice
 
 from pcbr.client.network import forks
 from pcbr.client.network.server_pool import ServerPool
+from pcbr.client.retrieval.batches import Extent
 from pcbr.client.retrieval.blocks import FileBlock
 from pcbr.client.retrieval.joining import Joiner
 from pcbr.client.retrieval.planning import Choices, Planner
@@ -39,21 +40,28 @@ class Retriever:
     """Makes the retrievals from one version of a dataset. Threads may share it.
 
     Attributes:
+        region_bytes: the region size that the caller asked for, or None.
         summary: what proof pages are checked against, or None if the whole tables must be used.
         tables: the digests and the index, which are downloaded when they are first needed.
     """
 
-    def __init__(self, pool: ServerPool, meter: Meter, scheme: str, pin: Pin | None) -> None:
+    def __init__(self, pool: ServerPool, meter: Meter, choices: Choices, pin: Pin | None) -> None:
         self._sender = BatchSender(pool, meter, pin)
-        self._choices = Choices(scheme)
+        self._choices = choices
+        self.region_bytes = choices.region_bytes
         self._block_joiner = Joiner[Span, bytes]()
         self._name_joiner = Joiner[int, bytes]()
         self.manifest = self._sender.manifest
         self.geometry = self.manifest.geometry
         self.summary = self._sender.summary
         self.tables = self._sender.tables
-        if scheme == "keys" and not self._sender.latest_group.has(wire.KEYS):
+        if choices.scheme_name == "keys" and not self._sender.latest_group.has(wire.KEYS):
             log.warning("a server is too old for the scheme keys, so compact takes its place")
+
+    @property
+    def region_in_effect(self) -> int | None:
+        """`region_bytes`, or None if a server of the latest try is too old for regions."""
+        return Planner(self._sender.latest_group, self._choices).region_bytes
 
     def long_id(self) -> str:
         """The dataset id with its summary's hash, or the id alone if it can have no summary.
@@ -113,14 +121,18 @@ class Retriever:
 
     def _everything_is_cheaper(self, block_counts: Mapping[int, int], choices: Choices) -> bool:
         group = self._sender.latest_group
+        limits = [description.max_extent_messages for description in group.descriptions.values()]
+        if choices.region_bytes is not None or any(limits):
+            return False
+        everything = Extent.whole(MESSAGES, self.geometry)
         planner = Planner(group, choices)
         cost = 0
         for block_length, count in block_counts.items():
-            cost += planner.cost_in_batches(self.geometry, block_length, count)
+            cost += planner.cost_in_batches(everything, block_length, count)
         if cost < self.geometry.data_bytes + _LEAST_SAVING_BYTES:
             return False
         planner = Planner(group, _FOR_THE_WHOLE_DATASET)
-        cost_of_everything = planner.cost(MESSAGES, self.geometry, self.geometry.messages, 1)
+        cost_of_everything = planner.cost(everything, self.geometry.messages, 1)
         return cost >= cost_of_everything + _LEAST_SAVING_BYTES
 
     def _joinable_blocks(self, span: Span) -> int:
@@ -161,7 +173,8 @@ class Retriever:
         seen = 0
         for first in spans:
             planner = Planner(self._sender.latest_group, choices)
-            size = planner.batch_size(MESSAGES, self.geometry, first.block_length)
+            extent = planner.widest_extent(self.geometry, first.block_length)
+            size = planner.batch_size(extent, first.block_length)
             batch = [first, *islice(spans, size - 1)]
             seen += len(batch)
             file = self._file_for_everything({first.block_length: count or seen}, choices)

@@ -68,7 +68,7 @@ class RoundTrip:
     attempt: Attempt
 
     def run(self, *batches: Batch) -> None:
-        """Fill the batches. The first is the one that progress is reported for."""
+        """Fill the batches. Progress is reported for those of the first one's array."""
         max_in_flight = _CALLS_IN_FLIGHT
         if any(replica.was_busy for replica in self.group.members):
             max_in_flight = 1  # A server with a small queue would refuse a second call every time.
@@ -119,12 +119,13 @@ class RoundTrip:
 
 
 class _DownloadCounter:
-    """Counts the bytes of answers, and reports the same share of the first batch as progress."""
+    """Counts the bytes of answers, and reports the same share of the blocks as progress."""
 
     def __init__(self, meter: Meter, attempt: Attempt, batches: Sequence[Batch]) -> None:
         self._meter = meter
         self._attempt = attempt
-        self._block_bytes = batches[0].block_bytes
+        array = batches[0].extent.array
+        self._block_bytes = sum(each.block_bytes for each in batches if each.extent.array == array)
         self._expected_bytes = sum(batch.download_bytes for batch in batches)
         self._received_bytes = 0
 
@@ -139,9 +140,13 @@ def _encode_queries(batches: Sequence[Batch]) -> Iterator[tuple[list[bytes], _Ex
     randomness = Randomness()
     for batch in batches:
         scheme = batch.scheme
+        extent = batch.extent
         for query_set, store in batch.query_sets(randomness):
             queries = query_set.queries
-            encoded = [wire.encode_query(query, scheme.messages, batch.array) for query in queries]
+            encoded = [
+                wire.encode_query(query, scheme.messages, extent.array, extent.on_the_wire)
+                for query in queries
+            ]
             size = answer_bytes(queries[0], scheme.message_bytes)
             yield encoded, _ExpectedAnswer(query_set, store, size, scheme.subpacket_bytes)
 

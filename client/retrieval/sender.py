@@ -1,11 +1,13 @@
 """Sends one batch at a time to one version of a dataset, and verifies what comes back."""
 
+import logging
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 from pcbr.client.network.server_group import ServerGroup
 from pcbr.client.network.server_pool import ServerPool
-from pcbr.client.retrieval.batches import Batch
+from pcbr.client.retrieval.batches import Batch, Extent
 from pcbr.client.retrieval.blocks import FileBlock
 from pcbr.client.retrieval.planning import Choices, Planner, all_pass
 from pcbr.client.retrieval.round_trip import RoundTrip
@@ -17,6 +19,29 @@ from pcbr.core.formats.manifest import Pin
 from pcbr.core.formats.summary import Summary
 from pcbr.core.formats.tree import MESSAGES, NAMES
 from pcbr.core.geometry import Span
+
+log = logging.getLogger("pcbr.client")
+
+
+class _InRegion(NamedTuple):
+    """The blocks of one region, and their positions among those that were asked for."""
+
+    positions: list[int]
+    batch: Batch
+
+
+class VerifiedBlocks:
+    """Blocks that have passed, but are not yet trimmed."""
+
+    def __init__(self, regions: Sequence[_InRegion]) -> None:
+        self._regions = regions
+
+    def take(self) -> list[bytes]:
+        """The wanted bytes of each span, in the order in which they were asked for. Only once."""
+        by_position: dict[int, bytes] = {}
+        for positions, batch in self._regions:
+            by_position.update(zip(positions, batch.take(), strict=True))
+        return [by_position[position] for position in range(len(by_position))]
 
 
 class BatchSender:
@@ -34,6 +59,7 @@ class BatchSender:
     def __init__(self, pool: ServerPool, meter: Meter, pin: Pin | None) -> None:
         self._pool = pool
         self._meter = meter
+        self._has_warned_of_regions = False
         pinned_id = pin.id if pin else None
         self.manifest, self.latest_group = pool.agree(pinned_id)
         self.summary = trusted_summary(self.manifest, self.latest_group, pin)
@@ -45,8 +71,8 @@ class BatchSender:
         choices: Choices,
         progress: Progress,
         file: FileBlock | None = None,
-    ) -> Batch:
-        """Retrieve spans of one block length, and return their batch, verified but not trimmed.
+    ) -> VerifiedBlocks:
+        """Retrieve spans of one block length, in one round trip and with one verdict.
 
         The block of a single span may go to `file` instead of memory.
         """
@@ -60,13 +86,15 @@ class BatchSender:
         if not self.summary:
             return None
         tree = self.summary.trees[NAMES]
+        # Regions never apply here. A name page's region would show some bits of the name's hash.
+        name_table = Extent.whole(NAMES, tree.base)
         planner = Planner(self.latest_group, choices)
-        size = planner.batch_size(NAMES, tree.base, 1)
+        size = planner.batch_size(name_table, 1)
         numbers_by_batch = [numbers[first : first + size] for first in range(0, len(numbers), size)]
         cost = 0
         for batch_numbers in numbers_by_batch:
-            cost += planner.cost(NAMES, tree.base, 1, len(batch_numbers))
-            cost += planner.proof_cost(tree, 1, len(batch_numbers))
+            cost += planner.cost(name_table, 1, len(batch_numbers))
+            cost += planner.proof_cost(tree, name_table, 1, len(batch_numbers))
         if not self.tables.spend("index", cost):
             return None
 
@@ -87,31 +115,53 @@ class BatchSender:
         progress: Progress,
         file: FileBlock | None,
         group: ServerGroup,
-    ) -> Batch:
+    ) -> VerifiedBlocks:
         """Make one try at blocks of messages, checked by proof pages or else by the digests."""
         self.latest_group = group
         planner = Planner(group, choices)
-        batch = planner.batch(MESSAGES, self.manifest.geometry, spans, file)
-        if self.summary and self._spend_on_proof_pages(self.summary, planner, spans):
-            proof = planner.proof_batches(self.summary.trees[MESSAGES], spans)
-            top_digests = self.summary.tops[MESSAGES]
-            pending_tables = self.tables.request()
-        else:
-            proof = []
-            top_digests = None
-            pending_tables = self.tables.request("digests")
-        self._send_and_verify(group, [batch, *proof], top_digests, pending_tables, progress)
-        self._meter.verified(batch.scheme, batch.block_bytes)
-        return batch
+        self._warn_if_regions_are_lacking(planner)
+        by_region = planner.group_by_region(self.manifest.geometry, spans)
+        summary = self._summary_for_proofs(planner, by_region, spans[0].block_length)
 
-    def _spend_on_proof_pages(
-        self, summary: Summary, planner: Planner, spans: Sequence[Span]
-    ) -> bool:
-        """Whether proof pages check these spans. If they could, their cost is counted."""
-        if not self._serves_pages(planner.group) or self.tables.is_whole("digests"):
-            return False
-        cost = planner.proof_cost(summary.trees[MESSAGES], spans[0].block_length, len(spans))
-        return self.tables.spend("digests", cost)
+        regions = []
+        chains = []
+        for extent, positions in by_region.items():
+            its_spans = [spans[position] for position in positions]
+            batch = planner.batch(extent, its_spans, file)
+            proof = []
+            if summary:
+                proof = planner.proof_batches(summary.trees[MESSAGES], extent, its_spans)
+            regions.append(_InRegion(positions, batch))
+            chains.append([batch, *proof])
+
+        top_digests = summary.tops[MESSAGES] if summary else None
+        pending_tables = self.tables.request() if summary else self.tables.request("digests")
+        self._send_and_verify(group, chains, top_digests, pending_tables, progress)
+        for region in regions:
+            self._meter.verified(region.batch.scheme, region.batch.block_bytes)
+        return VerifiedBlocks(regions)
+
+    def _warn_if_regions_are_lacking(self, planner: Planner) -> None:
+        are_lacking = planner.choices.region_bytes is not None and planner.region_bytes is None
+        if are_lacking and not self._has_warned_of_regions:
+            self._has_warned_of_regions = True
+            log.warning("a server is too old for regions, so every read covers the whole dataset")
+
+    def _summary_for_proofs(
+        self, planner: Planner, by_region: dict[Extent, list[int]], block_length: int
+    ) -> Summary | None:
+        """The summary if proof pages check these blocks, or None if the whole digests do.
+
+        Where proof pages could, their cost is counted.
+        """
+        summary = self.summary
+        if not summary or not self._serves_pages(planner.group) or self.tables.is_whole("digests"):
+            return None
+        cost = sum(
+            planner.proof_cost(summary.trees[MESSAGES], extent, block_length, len(positions))
+            for extent, positions in by_region.items()
+        )
+        return summary if self.tables.spend("digests", cost) else None
 
     def _try_name_pages(
         self,
@@ -126,9 +176,10 @@ class BatchSender:
             return None
         planner = Planner(group, choices)
         tree = summary.trees[NAMES]
-        batch = planner.batch(NAMES, tree.base, spans)
-        batches = [batch, *planner.proof_batches(tree, spans)]
-        self._send_and_verify(group, batches, summary.tops[NAMES], self.tables.request(), progress)
+        name_table = Extent.whole(NAMES, tree.base)
+        batch = planner.batch(name_table, spans)
+        chain = [batch, *planner.proof_batches(tree, name_table, spans)]
+        self._send_and_verify(group, [chain], summary.tops[NAMES], self.tables.request(), progress)
         return batch.take()
 
     def _serves_pages(self, group: ServerGroup) -> bool:
@@ -140,13 +191,14 @@ class BatchSender:
     def _send_and_verify(
         self,
         group: ServerGroup,
-        batches: list[Batch],
+        chains: list[list[Batch]],
         top_digests: bytes | None,
         pending_tables: PendingTables,
         progress: Progress,
     ) -> None:
         """Make one round trip, and give one verdict on all its batches.
 
+        A chain is a batch, followed by the batches of proof pages above it.
         Without `top_digests`, the check uses the whole digests, which must be in `pending_tables`.
         Those tables may download while the answers do.
         """
@@ -154,10 +206,13 @@ class BatchSender:
             # A read by name has to wait for the index. So all reads do, or it would stand out.
             wait_for(pending_tables)
             self.tables.prepare_for_names()
+        batches = [batch for chain in chains for batch in chain]
         with progress.attempt() as attempt:
             RoundTrip(group, self.manifest.id, self._meter, attempt).run(*batches)
             whole_tables = wait_for(pending_tables)
-            if not all_pass(batches, top_digests or whole_tables["digests"]):
+            trusted = top_digests or whole_tables["digests"]
+            verdicts = [all_pass(chain, trusted) for chain in chains]  # all, even after a failure
+            if not all(verdicts):
                 raise VerificationError(
                     "the answers do not match the dataset's digests, so one of "
                     f"{', '.join(group.descriptions)} is faulty or lying; ask their operators to "

@@ -1,10 +1,10 @@
 import { sha256, utf8, viewOf } from "../bytes.js";
 import { NoSuchFileError, printable, UsageError } from "../errors.js";
+import { untilAborted } from "../network/attempts.js";
 import type { Retriever } from "../retrieval/retriever.js";
 import { type FileSizes, sizeClassOf } from "../summary.js";
 import { type FileInfo, indexFinder, parseIndex } from "./listing.js";
 import { namePageFinder, namePageOf } from "./name-pages.js";
-import { unlessAborted } from "./shared-retrieval.js";
 import { candidates, canonical, type Finder, type Match, relative, resolve } from "./spellings.js";
 
 /** Fetches from a file, or from the stand-in for an absent one, given its size class. */
@@ -84,7 +84,7 @@ export class Names {
     signal?: AbortSignal,
   ): Promise<Result> {
     checkName(name);
-    const { filesPerClass, largestFile } = await unlessAborted(this.sizes(), signal);
+    const { filesPerClass, largestFile } = await untilAborted(this.sizes(), signal);
     // These are made for every name, so that the delay before the query shows nothing.
     const standInClass = await this.#drawSizeClass(name, filesPerClass);
     const classBytes = Math.min(largestFile, 2 ** standInClass, MAX_STAND_IN_BYTES);
@@ -117,7 +117,7 @@ export class Names {
     const typed = relative(name);
     const findInPages = await this.#fetchNamePages(typed, signal);
     if (findInPages) return resolve(typed, findInPages);
-    const index = await unlessAborted(this.index(), signal);
+    const index = await untilAborted(this.index(), signal);
     return resolve(typed, index.find);
   }
 
@@ -129,7 +129,7 @@ export class Names {
     const keys = await Promise.all(names.map((name) => sha256(utf8(name))));
     const pageCount = summary.names.levels[0]!.messages;
     const pageNumbers = keys.map((key) => namePageOf(key, manifest.id, pageCount));
-    const pages = await unlessAborted(this.#retriever.fetchNamePages(pageNumbers, signal), signal);
+    const pages = await untilAborted(this.#retriever.fetchNamePages(pageNumbers, signal), signal);
     if (!pages) return undefined;
     return namePageFinder(names, keys, pages);
   }

@@ -30,21 +30,3 @@ export class SharedRetrieval<Result> {
     signal?.addEventListener("abort", giveUp, { signal: this.#finished.signal });
   }
 }
-
-/** Waits for work that others may share, or throws as soon as `signal` fires. */
-export async function unlessAborted<Result>(
-  work: Promise<Result>,
-  signal: AbortSignal | undefined,
-): Promise<Result> {
-  if (!signal) return work;
-  const finished = new AbortController();
-  try {
-    return await new Promise<Result>((resolve, reject) => {
-      work.then(resolve, reject);
-      signal.throwIfAborted();
-      signal.addEventListener("abort", () => reject(signal.reason), { signal: finished.signal });
-    });
-  } finally {
-    finished.abort();
-  }
-}

@@ -1,9 +1,9 @@
 import { UsageError } from "../errors.js";
+import { untilAborted } from "../network/attempts.js";
 import { checkKeys } from "../options.js";
 import { checkIntegers } from "../schemes/blocks.js";
 import type { FileInfo } from "./listing.js";
 import { isStandIn, type Names, type Reading, type Windowing } from "./names.js";
-import { unlessAborted } from "./shared-retrieval.js";
 import { canonical } from "./spellings.js";
 import { type Fetch, WindowCache } from "./window-cache.js";
 import type { Range, WindowPlanner } from "./window-plan.js";
@@ -134,7 +134,7 @@ export class Windows {
     for (const { spans, ahead } of this.#planner.plan(this.#cache, fileKey, file.size, range)) {
       const claimed = this.#cache.claim(fileKey, file, spans, signal);
       if (ahead) this.#cache.claim(fileKey, file, [ahead], signal);
-      const fetched = await unlessAborted(Promise.all(claimed), signal);
+      const fetched = await untilAborted(Promise.all(claimed), signal);
       for (const [n, span] of spans.entries()) yield { start: span.start, data: fetched[n]! };
     }
   }

@@ -78,6 +78,11 @@ export class Client {
     return this.#pool.addresses;
   }
 
+  /** The size of a region in bytes, or undefined if blocks are hidden in the whole dataset. */
+  get region(): number | undefined {
+    return this.#view.retriever.regionInEffect;
+  }
+
   get traffic(): Traffic {
     return { ...this.#traffic };
   }
@@ -194,7 +199,7 @@ export class Client {
   async windows(window?: WindowSetting): Promise<Windows> {
     const { info, retriever, names } = this.#view;
     const { largestFile } = await names.sizes();
-    const planner = new WindowPlanner(window, info, largestFile);
+    const planner = new WindowPlanner(window, info, largestFile, retriever.regionInEffect);
     return new Windows(fetchFileParts.bind(undefined, retriever), names, planner);
   }
 

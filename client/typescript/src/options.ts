@@ -1,4 +1,5 @@
 import { UsageError } from "./errors.js";
+import { parseSize } from "./sizes.js";
 
 /** A server and how to trust it. Certificates and keys are PEM contents, not file names. */
 export interface ServerOptions {
@@ -33,6 +34,11 @@ export interface ConnectOptions {
   dataset?: string;
   /** How blocks are hidden, as docs/scheme.md describes. Default: "auto". */
   scheme?: SchemeName;
+  /**
+   * Hides each block only within a region of at least this size: bytes, or text such as "64MiB".
+   * The servers learn which region is read. By default a block is hidden in the whole dataset.
+   */
+  region?: number | string | undefined;
   /** Use plaintext off loopback too, for servers that have no TLS option. */
   insecure?: boolean;
   /** Milliseconds that a call may go without progress, or be refused as busy. Default: 60,000. */
@@ -42,7 +48,7 @@ export interface ConnectOptions {
 // Timers fire at once when given more.
 export const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 
-export const CONNECT_KEYS = ["dataset", "scheme", "insecure", "timeoutMs"] as const;
+export const CONNECT_KEYS = ["dataset", "scheme", "region", "insecure", "timeoutMs"] as const;
 
 const DATASET_ID = /^[0-9a-f]{64}(-[0-9a-f]{64})?$/i;
 
@@ -53,6 +59,7 @@ export interface Settings {
   /** The second half of a long id. */
   summarySha256: string | undefined;
   scheme: SchemeName;
+  regionBytes: number | undefined;
   insecure: boolean;
   timeoutMs: number;
 }
@@ -73,7 +80,17 @@ export function checkOptions(options: ConnectOptions): Settings {
     throw new UsageError(`timeoutMs must be above 0 and at most ${MAX_TIMEOUT_MS} milliseconds`);
   }
   const [id, summarySha256] = dataset?.toLowerCase().split("-") ?? [];
-  return { dataset: id, summarySha256, scheme, insecure, timeoutMs };
+  const regionBytes = checkRegion(options.region);
+  return { dataset: id, summarySha256, scheme, regionBytes, insecure, timeoutMs };
+}
+
+function checkRegion(region: unknown): number | undefined {
+  if (region === undefined) return undefined;
+  const size = typeof region === "string" ? parseSize(region) : region;
+  if (typeof size === "number" && Number.isSafeInteger(size) && size >= 1) return size;
+  throw new UsageError(
+    'region must be a whole number of bytes from 1 to 2^53 - 1, or a size like "64MiB"',
+  );
 }
 
 /** Checks a read's options, which may also have `otherKeys`, and returns its signal. */

@@ -2,7 +2,7 @@
 // of two trees of proof pages, and the sizes of the files. docs/protocol.md has its format.
 import { DIGEST_BYTES, hex, viewOf } from "./bytes.js";
 import type { Manifest } from "./manifest.js";
-import type { Block, Shape } from "./schemes/blocks.js";
+import { type Block, extentOf, type Shape } from "./schemes/blocks.js";
 
 export const NAME_ENTRY_BYTES = 50;
 /** The number by which a query names the array of name pages. */
@@ -99,16 +99,23 @@ function topBytes(levels: readonly Shape[]): number {
   return levels.at(-1)!.messages * DIGEST_BYTES;
 }
 
+/** Returns the proof pages of the whole `level` that hold the digests of an extent. */
+export function extentAbove({ first = 0, messages }: Shape, level: Shape): Shape {
+  const firstPage = Math.floor(first / DIGESTS_PER_PROOF_PAGE);
+  return extentOf(level, firstPage, Math.ceil((first + messages) / DIGESTS_PER_PROOF_PAGE));
+}
+
 /**
- * Returns the proof pages of `level` that hold a block's digests. Servers see their number, so it
- * depends on the block's length alone.
+ * Returns the proof pages that hold a block's digests, within a level or an extent of one. Servers
+ * see their number, so it does not depend on where the block lies.
  */
 export function blockAbove(block: Block, level: Shape): Block {
   const mostTouched =
     Math.floor((block.count + DIGESTS_PER_PROOF_PAGE - 2) / DIGESTS_PER_PROOF_PAGE) + 1;
   const count = Math.min(level.messages, mostTouched);
   const firstTouched = Math.floor(block.start / DIGESTS_PER_PROOF_PAGE);
-  return { start: Math.min(firstTouched, level.messages - count), count };
+  const stop = (level.first ?? 0) + level.messages;
+  return { start: Math.min(firstTouched, stop - count), count };
 }
 
 /** Returns a block's digests, out of proof pages that begin with number `firstPage`. */

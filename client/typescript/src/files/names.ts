@@ -75,7 +75,8 @@ export class Names {
    *
    * For a name that is no file it runs on a stand-in: a file of a size class drawn at random.
    * `NoSuchFileError` comes only once that has succeeded. So the servers see the same calls, and a
-   * server that lies causes the same error, whether or not the name exists.
+   * server that lies causes the same error, whether or not the name exists. Under regions they
+   * also see where the stand-in lies, which is drawn too, and may be where no such file does.
    */
   async read<Result>(
     name: string,
@@ -86,9 +87,13 @@ export class Names {
     checkName(name);
     const { filesPerClass, largestFile } = await untilAborted(this.sizes(), signal);
     // These are made for every name, so that the delay before the query shows nothing.
-    const standInClass = await this.#drawSizeClass(name, filesPerClass);
-    const classBytes = Math.min(largestFile, 2 ** standInClass, MAX_STAND_IN_BYTES);
-    const standIn = { name, offset: 0, size: windowing?.sizesStandIn ? classBytes : 0 };
+    // One name always draws the same, since a file that exists would not change between reads.
+    const draws = viewOf(await sha256(utf8(this.#secret + canonical(name))));
+    const standInClass = drawSizeClass(draws.getBigUint64(0), filesPerClass);
+    const classBytes = Math.min(largestFile, 2 ** standInClass);
+    const offset = this.#drawOffset(draws.getBigUint64(8), classBytes);
+    const size = windowing?.sizesStandIn ? Math.min(classBytes, MAX_STAND_IN_BYTES) : 0;
+    const standIn = { name, offset, size };
     standIns.add(standIn);
 
     let match = this.#remembered.get(name);
@@ -134,20 +139,24 @@ export class Names {
     return namePageFinder(names, keys, pages);
   }
 
-  /**
-   * Returns the size class of a file drawn at random. One name always draws the same class, since
-   * a file that exists would not change its class between reads either.
-   */
-  async #drawSizeClass(name: string, filesPerClass: readonly number[]): Promise<number> {
-    const digest = await sha256(utf8(this.#secret + canonical(name)));
-    const fileCount = filesPerClass.reduce((sum, files) => sum + files);
-    const drawnFile = Number(viewOf(digest).getBigUint64(0) % BigInt(fileCount));
-    let filesSoFar = 0;
-    return filesPerClass.findIndex((files) => {
-      filesSoFar += files;
-      return drawnFile < filesSoFar;
-    });
+  /** Returns where a stand-in lies, given 64 random bits. Servers see that only under regions. */
+  #drawOffset(draw: bigint, size: number): number {
+    const { manifest, regionBytes } = this.#retriever;
+    if (regionBytes === undefined) return 0;
+    const anywhere = Number((draw * BigInt(manifest.dataBytes)) >> 64n);
+    return Math.min(anywhere, manifest.dataBytes - size);
   }
+}
+
+/** Returns the size class of the file that 64 random bits pick. */
+function drawSizeClass(draw: bigint, filesPerClass: readonly number[]): number {
+  const fileCount = filesPerClass.reduce((sum, files) => sum + files);
+  const drawnFile = Number(draw % BigInt(fileCount));
+  let filesSoFar = 0;
+  return filesPerClass.findIndex((files) => {
+    filesSoFar += files;
+    return drawnFile < filesSoFar;
+  });
 }
 
 function checkName(name: string): void {

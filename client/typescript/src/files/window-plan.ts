@@ -1,6 +1,7 @@
 // Which windows a range needs. docs/files.md has the rules, which are the Python client's.
 import { UsageError } from "../errors.js";
 import type { Manifest } from "../manifest.js";
+import { longestRead, regionMessages } from "../schemes/regions.js";
 import { sizeClassOf } from "../summary.js";
 import { endOf, type Span, type WindowCache } from "./window-cache.js";
 
@@ -45,11 +46,27 @@ export class WindowPlanner {
   readonly isAdaptive: boolean;
   readonly #largestFile: number;
 
-  constructor(setting: WindowSetting, dataset: DatasetSizes, largestFile: number) {
+  constructor(
+    setting: WindowSetting,
+    dataset: DatasetSizes,
+    largestFile: number,
+    regionBytes?: number,
+  ) {
     this.isAdaptive = setting === "adaptive";
     this.#largestFile = largestFile;
-    if (setting === "adaptive") this.#sizes = adaptiveSizes(dataset, largestFile);
-    else this.#sizes = [checkedSize(setting ?? defaultSize(dataset, largestFile))];
+    const { messageBytes } = dataset;
+    let passBytes = dataset.dataBytes;
+    let longest = Infinity;
+    if (regionBytes !== undefined) {
+      passBytes = Math.min(passBytes, regionMessages(regionBytes, messageBytes) * messageBytes);
+      longest = longestRead(regionBytes, messageBytes);
+    }
+    const longestUseful = Math.min(largestFile, longest);
+    if (setting === "adaptive") this.#sizes = adaptiveSizes(messageBytes, longestUseful);
+    else
+      this.#sizes = [
+        checkedSize(setting ?? defaultSize(passBytes, messageBytes, longestUseful), longest),
+      ];
   }
 
   /** Drops a length above both the largest file and the longest window: it means "the rest". */
@@ -159,21 +176,25 @@ export class WindowPlanner {
   }
 }
 
-function adaptiveSizes({ messageBytes }: DatasetSizes, largestFile: number): number[] {
-  const largest = Math.min(largestFile, Math.max(messageBytes, MAX_ADAPTIVE_BYTES));
+function adaptiveSizes(messageBytes: number, longest: number): number[] {
+  const largest = Math.min(longest, Math.max(messageBytes, MAX_ADAPTIVE_BYTES));
   const sizes: number[] = [];
   for (let size = messageBytes; size < largest; size *= ADAPTIVE_GROWTH) sizes.push(size);
   return [...sizes, largest];
 }
 
-/** Returns the default window. It grows with the dataset, because every retrieval costs a pass. */
-function defaultSize({ dataBytes, messageBytes }: DatasetSizes, largestFile: number): number {
-  const shareOfData = Math.floor(dataBytes / 128);
-  const bounded = Math.min(Math.max(shareOfData, 2 ** 16), 2 ** 25);
-  return Math.min(largestFile, Math.max(messageBytes, bounded));
+/** Returns the default window. It grows with the dataset or region that each retrieval passes over. */
+function defaultSize(passBytes: number, messageBytes: number, longest: number): number {
+  const shareOfPass = Math.floor(passBytes / 128);
+  const bounded = Math.min(Math.max(shareOfPass, 2 ** 16), 2 ** 25);
+  return Math.min(longest, Math.max(messageBytes, bounded));
 }
 
-function checkedSize(size: number): number {
-  if (Number.isInteger(size) && size >= 1 && size <= MAX_WINDOW_BYTES) return size;
-  throw new UsageError('window must be 1 to 2^26 bytes, or "adaptive"');
+function checkedSize(size: number, longestInRegion: number): number {
+  const isValid = Number.isInteger(size) && size >= 1 && size <= MAX_WINDOW_BYTES;
+  if (!isValid) throw new UsageError('window must be 1 to 2^26 bytes, or "adaptive"');
+  if (size <= longestInRegion) return size;
+  throw new UsageError(
+    `window must be at most ${longestInRegion} bytes with this region: lower window, or raise region`,
+  );
 }

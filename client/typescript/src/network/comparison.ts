@@ -20,6 +20,9 @@ export interface ServerReport {
   maxQueries: number;
   hasBuckets: boolean;
   hasKeys: boolean;
+  hasExtents: boolean;
+  /** The most messages of the data that a query may cover. Infinity if there is no limit. */
+  maxExtentMessages: number;
 }
 
 export async function parseReport(
@@ -51,6 +54,8 @@ export async function parseReport(
     maxQueries: limits.maxQueries,
     hasBuckets: response.features.includes(Feature.BUCKETS),
     hasKeys: response.features.includes(Feature.KEYS),
+    hasExtents: response.features.includes(Feature.EXTENTS),
+    maxExtentMessages: limits.maxExtentMessages || Infinity,
     maxRequestBytes: limits.maxRequestBytes,
   };
 }

@@ -1,8 +1,14 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { QuerySchema } from "../gen/pcbr/v1/pcbr_pb.js";
-import type { Block } from "../schemes/blocks.js";
+import type { Block, Shape } from "../schemes/blocks.js";
 
 export type Query = MessageInitShape<typeof QuerySchema>;
+
+/** Returns the fields by which a query names what it covers. A whole array needs no extent. */
+export function coverageOf({ array = 0, first, messages }: Shape) {
+  if (first === undefined) return { array };
+  return { array, extent: { first, count: messages } };
+}
 
 /** One query for each server, and the size of each server's answer. */
 export interface QuerySet {
@@ -20,7 +26,7 @@ export interface Decoded {
 }
 
 /**
- * Blocks of one length from one array, which are asked for and verified together.
+ * Blocks of one length from one array or extent, which are asked for and verified together.
  *
  * One server's query is uniform and says nothing, but any two of a set give the blocks away. So a
  * batch is used once, and each of its queries goes to one server only.

@@ -1,5 +1,5 @@
 import { concat, DIGEST_BYTES, digestsOf, equal, itemAt, sha256 } from "../bytes.js";
-import { type Block, messagesOf, type Shape } from "../schemes/blocks.js";
+import { type Block, messagesOf, type Shape, withinExtent } from "../schemes/blocks.js";
 import { type Placement, place, placingMs, UNUSED } from "../schemes/buckets.js";
 import { decodeRow } from "../schemes/compact.js";
 import {
@@ -9,7 +9,14 @@ import {
   type Scheme,
   subpacketsOf,
 } from "../schemes/scheme.js";
-import type { Answers, Batch, Decoded, Query, QuerySet } from "./batch.js";
+import {
+  type Answers,
+  type Batch,
+  coverageOf,
+  type Decoded,
+  type Query,
+  type QuerySet,
+} from "./batch.js";
 
 /**
  * A batch with one query set for each bucket table, however many blocks it has.
@@ -21,7 +28,7 @@ export class BucketBatch implements Batch {
   readonly blocks: readonly Block[];
   readonly querySets: QuerySet[] = [];
   readonly #scheme: Scheme;
-  readonly #messageBytes: number;
+  readonly #shape: Shape;
   readonly #placement: Placement;
   /** For each row, the digit that was drawn for its message. */
   readonly #secretDigits: number[] = [];
@@ -33,7 +40,8 @@ export class BucketBatch implements Batch {
     blocks: readonly Block[],
   ): Promise<BucketBatch> {
     const readyAt = performance.now() + placingMs(blocks.length * blocks[0]!.count);
-    const placement = place(blocks.flatMap(messagesOf), shape.messages);
+    const wanted = blocks.flatMap((block) => messagesOf(withinExtent(shape, block)));
+    const placement = place(wanted, shape.messages);
     await new Promise((resolve) => setTimeout(resolve, readyAt - performance.now()));
     return new BucketBatch(shape, scheme, blocks, placement);
   }
@@ -45,10 +53,10 @@ export class BucketBatch implements Batch {
     placement: Placement,
   ) {
     this.blocks = blocks;
-    this.#messageBytes = shape.messageBytes;
+    this.#shape = shape;
     this.#scheme = scheme;
     this.#placement = placement;
-    const array = shape.array ?? 0;
+    const common = { subpackets: subpacketsOf(scheme), ...coverageOf(shape) };
     const { seeds, buckets, messageInRow } = placement;
     for (const [table, seed] of seeds.entries()) {
       const inTable = messageInRow.slice(table * buckets, (table + 1) * buckets);
@@ -58,7 +66,7 @@ export class BucketBatch implements Batch {
       for (const message of inTable) this.#secretDigits.push(hidden.drawn[Math.max(0, message)]!);
       const queries = hidden.digits.map((digits): Query => {
         const value = { seed, buckets, digits };
-        return { subpackets: subpacketsOf(scheme), array, matrix: { case: "buckets", value } };
+        return { ...common, matrix: { case: "buckets", value } };
       });
       this.querySets.push({ queries, answerBytes: buckets * rowBytes(shape, scheme) });
     }
@@ -66,7 +74,7 @@ export class BucketBatch implements Batch {
 
   async decode(answers: Answers, digests: readonly Uint8Array[]): Promise<Decoded> {
     const { buckets, messageInRow } = this.#placement;
-    const rows = new Uint8Array(messageInRow.length * this.#messageBytes);
+    const rows = new Uint8Array(messageInRow.length * this.#shape.messageBytes);
     const answersByTable = this.querySets.map((_, table) => {
       const received = answers.map((ofServer) => ofServer[table]!);
       return asCompactAnswers(this.#scheme, received);
@@ -74,12 +82,12 @@ export class BucketBatch implements Batch {
     let paddingIsZero = true;
     for (const [row, drawn] of this.#secretDigits.entries()) {
       const tableAnswers = answersByTable[Math.floor(row / buckets)]!;
-      const out = itemAt(rows, row, this.#messageBytes);
+      const out = itemAt(rows, row, this.#shape.messageBytes);
       const rowPaddingIsZero = decodeRow(tableAnswers, row % buckets, drawn, out);
       paddingIsZero &&= rowPaddingIsZero;
     }
     const expected = await this.#expectedDigests(digests);
-    const digestsMatch = equal(await digestsOf(rows, this.#messageBytes), expected);
+    const digestsMatch = equal(await digestsOf(rows, this.#shape.messageBytes), expected);
     const blocks = this.blocks.map((block) => this.#gather(block, rows));
     return { blocks, passed: digestsMatch && paddingIsZero };
   }
@@ -87,10 +95,10 @@ export class BucketBatch implements Batch {
   /** Returns the digest that each row must have: that of its message, or that of zeros. */
   async #expectedDigests(digests: readonly Uint8Array[]): Promise<Uint8Array> {
     const { messageInRow, rowOfMessage } = this.#placement;
-    const digestOfZeros = await sha256(new Uint8Array(this.#messageBytes));
+    const digestOfZeros = await sha256(new Uint8Array(this.#shape.messageBytes));
     const expected = concat(new Array(messageInRow.length).fill(digestOfZeros));
     for (const [blockNumber, block] of this.blocks.entries()) {
-      for (const [n, message] of messagesOf(block).entries()) {
+      for (const [n, message] of messagesOf(withinExtent(this.#shape, block)).entries()) {
         const digest = itemAt(digests[blockNumber]!, n, DIGEST_BYTES);
         expected.set(digest, rowOfMessage.get(message)! * DIGEST_BYTES);
       }
@@ -99,9 +107,9 @@ export class BucketBatch implements Batch {
   }
 
   #gather(block: Block, rows: Uint8Array): Uint8Array {
-    const rowNumbers = messagesOf(block).map(
+    const rowNumbers = messagesOf(withinExtent(this.#shape, block)).map(
       (message) => this.#placement.rowOfMessage.get(message)!,
     );
-    return concat(rowNumbers.map((row) => itemAt(rows, row, this.#messageBytes)));
+    return concat(rowNumbers.map((row) => itemAt(rows, row, this.#shape.messageBytes)));
   }
 }

@@ -97,6 +97,7 @@ export class Planner {
     blockLength: number,
     blockCount: number,
   ): boolean {
+    if (reports.some((report) => report.maxExtentMessages < Infinity)) return false;
     const memoryOfBlocks = blockCount * blockLength * shape.messageBytes;
     const wholeBytes = shape.messages * shape.messageBytes;
     if (wholeBytes > Math.min(memoryOfBlocks, MAX_BLOCK_BYTES)) return false;

@@ -6,15 +6,26 @@ import { chooseDataset, type ServerReport } from "../network/comparison.js";
 import type { ServerGroup, ServerPool, Work } from "../network/server-pool.js";
 import type { Settings } from "../options.js";
 import type { Block, Shape } from "../schemes/blocks.js";
-import { blockAbove, type Summary, type Tree } from "../summary.js";
+import { Grid } from "../schemes/regions.js";
+import type { Summary, Tree } from "../summary.js";
 import type { Batch } from "./batch.js";
 import { BucketBatch } from "./bucket-batch.js";
 import { Joiner } from "./joiner.js";
+import {
+  checkExtentLimits,
+  inCallersOrder,
+  type Level,
+  layOut,
+  type RegionLayout,
+} from "./layout.js";
 import { Planner } from "./planning.js";
 import { RoundTrip } from "./round-trip.js";
 import { SeparateBatch } from "./separate-batch.js";
 import type { Traffic } from "./traffic.js";
 import { trustedSummary } from "./trust.js";
+
+/** The settings of the clients that have warned of a server without regions. */
+const warnedOfOldServer = new WeakSet<Settings>();
 
 // This is about what the proof pages of one read cost, or the name pages of one look-up.
 const SMALL_TABLE_BYTES = 16 * 2 ** 10;
@@ -39,7 +50,10 @@ interface Wanted {
 export class Retriever {
   readonly manifest: Manifest;
   readonly summary: Summary | undefined;
+  /** The region size that the caller asked for. Nothing that a server says changes it. */
+  readonly regionBytes: number | undefined;
   readonly #pool: ServerPool;
+  readonly #settings: Settings;
   readonly #traffic: Traffic;
   readonly #planner: Planner;
   readonly #plannerOfJoined: Planner;
@@ -65,18 +79,21 @@ export class Retriever {
 
   private constructor(
     pool: ServerPool,
-    { scheme }: Settings,
+    settings: Settings,
     traffic: Traffic,
     manifest: Manifest,
     summary: Summary | undefined,
   ) {
+    const { scheme, regionBytes } = settings;
     this.#pool = pool;
+    this.#settings = settings;
     this.#traffic = traffic;
     this.#planner = new Planner(scheme);
     // Under `shares`, single reads are the way to avoid buckets, so joined ones use none.
     this.#plannerOfJoined = new Planner(scheme, scheme === "auto");
     this.manifest = manifest;
     this.summary = summary;
+    this.regionBytes = regionBytes;
   }
 
   /** Compares the servers, and settles on a dataset and on the summary to trust. */
@@ -88,9 +105,14 @@ export class Retriever {
       console.warn("pcbr: a server is too old for the scheme keys, so compact takes its place");
     }
     const retriever = new Retriever(pool, settings, traffic, manifest, summary);
-    retriever.#latestReports = reports;
+    retriever.#noteReports(reports);
     if (retriever.#usesWholeTable("digests")) await retriever.wholeTable("digests");
     return retriever;
+  }
+
+  /** The region size that was asked for, unless a server is too old for regions. */
+  get regionInEffect(): number | undefined {
+    return this.#regionFor(this.#latestReports);
   }
 
   /** Returns the digests or the index. It is downloaded once, and again only after a failure. */
@@ -139,7 +161,8 @@ export class Retriever {
     if (blocks.length === 0) return [];
     const { manifest } = this;
     const { count } = blocks[0]!;
-    if (planner.prefersWhole(this.#latestReports, manifest, count, blocks.length)) {
+    const mayTakeWhole = this.regionBytes === undefined;
+    if (mayTakeWhole && planner.prefersWhole(this.#latestReports, manifest, count, blocks.length)) {
       const everything = { start: 0, count: manifest.messages };
       const [whole] = await this.#fetchBatch({ ...wanted, blocks: [everything] });
       return blocks.map(({ start }, n) => {
@@ -159,7 +182,34 @@ export class Retriever {
 
   /** Returns how many of these blocks go in one batch, by the latest comparison. */
   #blocksPerBatch(planner: Planner, shape: Shape, blocks: readonly Block[]): number {
-    return planner.blocksPerBatch(this.#latestReports, shape, blocks[0]!.count, blocks.length);
+    const reports = this.#latestReports;
+    const { count } = blocks[0]!;
+    const { widestExtent } = this.#gridOf(reports, shape, count);
+    return planner.blocksPerBatch(reports, widestExtent, count, blocks.length);
+  }
+
+  #noteReports(reports: readonly ServerReport[]): void {
+    this.#latestReports = reports;
+    if (this.regionInEffect === this.regionBytes || warnedOfOldServer.has(this.#settings)) return;
+    warnedOfOldServer.add(this.#settings);
+    console.warn("pcbr: a server is too old for regions, so queries cover the whole dataset");
+  }
+
+  #regionFor(reports: readonly ServerReport[]): number | undefined {
+    return reports.every((report) => report.hasExtents) ? this.regionBytes : undefined;
+  }
+
+  /** Only the data has regions. A name page's region would show bits of the name's hash. */
+  #gridOf(reports: readonly ServerReport[], shape: Shape, blockLength: number): Grid {
+    const regionBytes = isTheData(shape) ? this.#regionFor(reports) : undefined;
+    return new Grid(shape, regionBytes, blockLength);
+  }
+
+  #layOut(reports: readonly ServerReport[], tree: Tree, blocks: readonly Block[]): RegionLayout[] {
+    const array = tree.levels[0]!;
+    const grid = this.#gridOf(reports, array, blocks[0]!.count);
+    if (isTheData(array)) checkExtentLimits(grid, reports);
+    return layOut(tree, grid, blocks);
   }
 
   /** Retrieves and verifies blocks of messages, all of one length, in one round trip. */
@@ -221,19 +271,17 @@ export class Retriever {
   }
 
   /** Returns the traffic for the blocks' proof pages and name pages, which a whole table saves. */
-  #costOfPages(reports: readonly ServerReport[], tree: Tree, { blocks, planner }: Wanted): number {
+  #costOfPages(reports: readonly ServerReport[], tree: Tree, wanted: Wanted): number {
+    const levels = this.#layOut(reports, tree, wanted.blocks).flatMap((region) => region.levels);
     let wireBytes = 0;
-    let block = blocks[0]!;
-    for (const [height, level] of tree.levels.entries()) {
-      if (height > 0) block = blockAbove(block, level);
-      const isTheData = !level.array;
-      if (isTheData) continue;
-      wireBytes += planner.plan(reports, level, block.count, blocks.length).wireBytes;
+    for (const { extent, blocks } of levels) {
+      if (isTheData(extent)) continue;
+      wireBytes += wanted.planner.plan(reports, extent, blocks[0]!.count, blocks.length).wireBytes;
     }
     return wireBytes;
   }
 
-  /** Makes one try: a batch with new randomness for each level of the tree, sent together. */
+  /** Makes one try: a batch with new randomness for each level of each region, sent together. */
   async #tryFetch(
     group: ServerGroup,
     signal: AbortSignal,
@@ -242,18 +290,33 @@ export class Retriever {
   ): Promise<Uint8Array[]> {
     const { reports } = group;
     this.#checkStillServed(reports);
-    this.#latestReports = reports;
+    this.#noteReports(reports);
 
-    const batches: Batch[] = [];
-    const scheme = wanted.planner.scheme(reports);
-    let { blocks } = wanted;
-    for (const [height, level] of tree.levels.entries()) {
-      if (height > 0) blocks = blocks.map((block) => blockAbove(block, level));
-      const plan = wanted.planner.plan(reports, level, blocks[0]!.count, blocks.length);
-      if (plan.usesBuckets) batches.push(await BucketBatch.create(level, scheme, blocks));
-      else batches.push(await SeparateBatch.create(level, scheme, blocks));
+    const regions = this.#layOut(reports, tree, wanted.blocks);
+    const batchesByRegion: Batch[][] = [];
+    for (const { levels } of regions) {
+      const batches: Batch[] = [];
+      for (const level of levels) batches.push(await createBatch(reports, wanted.planner, level));
+      batchesByRegion.push(batches);
+      signal.throwIfAborted();
     }
-    signal.throwIfAborted();
-    return new RoundTrip(group, this.manifest.id, signal, this.#traffic).run(batches, tree.top);
+    const roundTrip = new RoundTrip(group, this.manifest.id, signal, this.#traffic);
+    const fetched = await roundTrip.run(batchesByRegion, tree.top);
+    return inCallersOrder(regions, fetched);
   }
+}
+
+function isTheData(shape: Shape): boolean {
+  return !shape.array;
+}
+
+function createBatch(
+  reports: readonly ServerReport[],
+  planner: Planner,
+  { extent, blocks }: Level,
+): Promise<Batch> {
+  const scheme = planner.scheme(reports);
+  const plan = planner.plan(reports, extent, blocks[0]!.count, blocks.length);
+  if (plan.usesBuckets) return BucketBatch.create(extent, scheme, blocks);
+  return SeparateBatch.create(extent, scheme, blocks);
 }

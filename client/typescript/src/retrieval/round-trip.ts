@@ -6,7 +6,7 @@ import { QuerySchema, RetrieveRequestSchema } from "../gen/pcbr/v1/pcbr_pb.js";
 import type { ServerReport } from "../network/comparison.js";
 import type { ServerGroup } from "../network/server-pool.js";
 import { digestsIn } from "../summary.js";
-import type { Answers, Batch, QuerySet } from "./batch.js";
+import type { Answers, Batch, Decoded, QuerySet } from "./batch.js";
 import type { Traffic } from "./traffic.js";
 
 // A server allows 128 streams, and Attempts lets 64 operations run at once.
@@ -37,13 +37,21 @@ export class RoundTrip {
   }
 
   /**
-   * Sends the batches, and returns the verified blocks of the first. Each further batch holds the
-   * proof pages for the one before it, and `topDigests` are the trusted digests for the last.
+   * Sends each region's batches, and returns the verified blocks of each region's first. Every
+   * further batch holds the proof pages for the one before it, and `topDigests` are the trusted
+   * digests for the last. There is one verdict, at the end, so that no batch's fault stands out.
    */
-  async run(batches: readonly Batch[], topDigests: Uint8Array): Promise<Uint8Array[]> {
-    const querySets = batches.flatMap((batch) => batch.querySets);
+  async run(regions: readonly Batch[][], topDigests: Uint8Array): Promise<Uint8Array[][]> {
+    const querySets = regions.flat().flatMap((batch) => batch.querySets);
     const answers = await this.#send(splitIntoCalls(querySets, this.#group.reports));
-    return verify(batches, answers, topDigests);
+    const decoded: Decoded[] = [];
+    for (const batches of regions.toReversed()) {
+      decoded.push(await decodeLastRegion(batches, answers, topDigests));
+    }
+    if (!decoded.every((region) => region.passed)) {
+      throw new VerificationError("the answers failed verification: a server sent wrong bytes");
+    }
+    return decoded.reverse().map((region) => region.blocks);
   }
 
   async #send(calls: readonly Call[]): Promise<Answers> {
@@ -102,14 +110,14 @@ function splitIntoCalls(querySets: readonly QuerySet[], reports: readonly Server
 }
 
 /**
- * Decodes the batches from the top of the tree down, and checks each against the one above it.
- * There is one verdict, at the end, so that no level's fault stands out.
+ * Decodes a region's batches from the top of the tree down, and checks each against the one above
+ * it. Their answers are taken off the end of `answers`.
  */
-async function verify(
+async function decodeLastRegion(
   batches: readonly Batch[],
   answers: Answers,
   topDigests: Uint8Array,
-): Promise<Uint8Array[]> {
+): Promise<Decoded> {
   let passed = true;
   let above: { batch: Batch; blocks: Uint8Array[] } | undefined;
   for (const batch of batches.toReversed()) {
@@ -122,8 +130,5 @@ async function verify(
     passed &&= decoded.passed;
     above = { batch, blocks: decoded.blocks };
   }
-  if (!passed) {
-    throw new VerificationError("the answers failed verification: a server sent wrong bytes");
-  }
-  return above!.blocks;
+  return { blocks: above!.blocks, passed };
 }

@@ -15,6 +15,20 @@ export interface Shape {
   messageBytes: number;
   /** The number by which a query names the array. The data has none, which is sent as 0. */
   array?: number;
+  /** Set if this is only an extent of the array: `messages` of them, from this one. */
+  first?: number;
+}
+
+/** Returns the messages of a whole array from `first` up to `stop`. */
+export function extentOf(array: Shape, first: number, stop: number): Shape {
+  const messages = stop - first;
+  if (messages === array.messages) return array;
+  return { array: array.array ?? 0, messageBytes: array.messageBytes, messages, first };
+}
+
+/** Returns a block with its start counted from the extent's first message, as a query counts. */
+export function withinExtent({ first = 0 }: Shape, { start, count }: Block): Block {
+  return { start: start - first, count };
 }
 
 // Four of the largest messages. A retrieval holds its answers and result at once: a few times this.

@@ -11,8 +11,10 @@ from types import SimpleNamespace
 
 import pytest
 from support.datasets import awkward
-from support.processes.running import Server, flags, succeeds, write_folder
+from support.processes.running import Server, flags, random_dataset, succeeds, write_folder
 from support.releases.released import RELEASES, TODAY, folder_of
+
+from pcbr.client import Client
 
 VERSIONS = RELEASES | {"today": TODAY}
 FIRST = "c48c8f4"
@@ -119,6 +121,16 @@ def test_the_python_library(served, client, team, scheme):
         "disguised": awkward.FILES[NAMES[-1]],
         "opened": (awkward.BIG, awkward.BIG[-1500:-800]),
     }
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_server_gets_queries_over_the_whole_dataset(tmp_path, enter, caplog, release):
+    """It would ignore an extent, and refuse the query for having too few digits."""
+    dataset, data = random_dataset(tmp_path, 8000, 16)
+    old = enter(Server(dataset, launcher=RELEASES[release].launcher))
+    client = enter(Client([enter(Server(dataset)).address, old.address], region=512))
+    assert client.read_many([5, 7000], 20) == [data[5:25], data[7000:7020]]
+    assert client.region is None and caplog.text.count("too old for regions") == 1
 
 
 @pairings

@@ -199,7 +199,7 @@ export class Client {
   async windows(window?: WindowSetting): Promise<Windows> {
     const { info, retriever, names } = this.#view;
     const { largestFile } = await names.sizes();
-    const planner = new WindowPlanner(window, info, largestFile, retriever.regionInEffect);
+    const planner = new WindowPlanner(window, info, largestFile, retriever.regionBytes);
     return new Windows(fetchFileParts.bind(undefined, retriever), names, planner);
   }
 

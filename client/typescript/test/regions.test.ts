@@ -25,6 +25,8 @@ const nameOf = (n: number) => `${"x".repeat(200)}/${String(n).padStart(4, "0")}`
 const fileAt = (n: number) => data.subarray(32 * n, 32 * (n + 1));
 const files: Record<string, Uint8Array> = {};
 for (let n = 0; 32 * n < data.length; n++) files[nameOf(n)] = fileAt(n);
+// Enough name pages for two regions, if they had any.
+for (let n = 0; n < 3500; n++) files[`empty/${n}`] = new Uint8Array();
 const { id, path } = packFolder(files, MESSAGE_BYTES);
 const [a, b, limited] = await Promise.all([
   serve(path),
@@ -283,6 +285,7 @@ test("with a server that lacks regions, all get queries over the whole dataset",
       assert.deepEqual(takeCoverage(spy), [["0: all", "1: all", "2: all"]]);
   }
   assert.equal(client.region, undefined);
+  await assert.rejects(client.windows(49), /at most 48 bytes/);
   assert.equal(warn.callCount(), 1);
 });
 

@@ -7,6 +7,7 @@ from pcbr.cli import display
 from pcbr.client import Client, FileInfo, FolderInfo
 from pcbr.core.formats.summary import folder_disguise
 from pcbr.core.geometry import Geometry
+from pcbr.core.regions import Grid
 from pcbr.core.text import format_size
 
 _LONG_WAIT_BYTES = 4 << 20  # this takes seconds on a home link, which Ctrl-C can save
@@ -29,6 +30,7 @@ class Adviser:
         self._geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
         self._has_mentioned_size_class = False
         self.size_class_saving = 0  # the bytes that --size-class would take off the blocks
+        self.block_lengths: set[int] = set()  # of the whole files and folders so far
 
     def __call__(self, entry: FileInfo | FolderInfo | None) -> None:
         if isinstance(entry, FolderInfo):
@@ -38,7 +40,10 @@ class Adviser:
         elif entry is not None:
             self._advise_on_file(entry)
         elif self._largest_file_bytes >= _LONG_WAIT_BYTES:
-            display.say("no such file; retrieving a stand-in, so that the servers cannot tell")
+            outcome = "so that the servers cannot tell"
+            if self._client.region is not None:
+                outcome = "though its region may let the servers tell"
+            display.say(f"no such file; retrieving a stand-in, {outcome}")
 
     def _advise_on_file(self, file: FileInfo) -> None:
         file_counts = self._file_counts
@@ -46,13 +51,17 @@ class Adviser:
         files_in_class = file_counts[own_class]
         all_files = sum(file_counts.values())
         class_note = f"its size class holds {files_in_class:,} of the {all_files:,} files"
+        default_bytes = self._block_bytes(self._largest_file_bytes)
+        class_bytes = self._block_bytes(own_class)
+        self._note_block(class_bytes if self._size_class else default_bytes)
         if files_in_class == 1:
             outcome = "but the servers could tell which file it is"
+        elif self._shows_a_region(class_bytes):
+            outcome = "but hide it only among the files of its size class in its region"
+            class_note += ", but only those in its region hide it"
         else:
             outcome = f"and still hide it among {files_in_class:,} files"
         subject = file.name if self._several_names else "this file"
-        default_bytes = self._block_bytes(self._largest_file_bytes)
-        class_bytes = self._block_bytes(own_class)
         would_save_much = default_bytes >= _WORTHWHILE_SAVING * class_bytes
 
         if would_save_much and not self._size_class:
@@ -72,6 +81,13 @@ class Adviser:
     def _advise_on_folder(self, folder: FolderInfo) -> None:
         name = f"{folder.name}/"
         block_bytes = self._folder_block_bytes(folder.size)
+        self._note_block(block_bytes)
+        if self._shows_a_region(block_bytes):
+            display.say(
+                f"{name} is retrieved as {format_size(block_bytes)}; with its region, that may "
+                "tell the servers which folder it is"
+            )
+            return
         # Counting similar folders takes time that a server can measure. So count them only when
         # the block's length already shows that this is a folder.
         if block_bytes == self._block_bytes(self._largest_file_bytes):
@@ -85,6 +101,13 @@ class Adviser:
                 f"the servers learn that {name} is one of the {similar_folders:,} folders that are "
                 f"retrieved as {format_size(block_bytes)}"
             )
+
+    def _note_block(self, block_bytes: int) -> None:
+        self.block_lengths.add(block_bytes // self._geometry.message_bytes)
+
+    def _shows_a_region(self, block_bytes: int) -> bool:
+        block_length = block_bytes // self._geometry.message_bytes
+        return Grid.of(self._geometry, self._client.region, block_length).count > 1
 
     @cached_property
     def _file_counts(self) -> dict[int, int]:

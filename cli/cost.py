@@ -1,6 +1,8 @@
 """What a client's retrievals have cost, in one line."""
 
 from pcbr.client import Client, Traffic
+from pcbr.core.geometry import Geometry
+from pcbr.core.regions import Grid
 from pcbr.core.schemes.bounds import rate_estimate
 from pcbr.core.text import format_size
 
@@ -27,7 +29,9 @@ def describe_cost(
     if is_whole_dataset:
         line += ", as the whole dataset"
     rate = traffic.retrieved_bytes / downloaded_bytes
-    bound = rate_estimate(servers, client.info.messages, traffic.block_length)
+    geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
+    grid = Grid.of(geometry, client.region, traffic.block_length)
+    bound = rate_estimate(servers, grid.widest_extent, traffic.block_length)
     line += f", rate {rate:.3f} (the paper's bound: {bound:.3f})"
 
     savings = {}

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from pcbr.cli import connect, display, options
+from pcbr.cli import connect, display, options, regions
 from pcbr.client import Client, UsageError
 from pcbr.client.gateway.server import Gateway
 from pcbr.core.geometry import Geometry
@@ -21,7 +21,7 @@ def configure(parser: ArgumentParser) -> None:
     add(
         "--window",
         metavar="SIZE|adaptive",
-        help="default: 1/128 of the dataset; adaptive costs less, but shows the lengths of runs",
+        help="default: 1/128 of the dataset or region; adaptive costs less, but shows run lengths",
     )
     add(
         "--allow-origin",
@@ -36,6 +36,7 @@ def configure(parser: ArgumentParser) -> None:
         action="store_true",
         help="for sites: FOLDER/ gives its index.html or 404, and the index is never downloaded",
     )
+    regions.add_option(parser)
     connect.add_options(parser)
 
 
@@ -43,15 +44,24 @@ def run(arguments: Namespace) -> None:
     display.set_up_for_a_server()
     if not arguments.listen.is_loopback:
         raise UsageError("the gateway sees what you read; give --listen a loopback address")
-    with connect.open_client(arguments, window=arguments.window) as client:
-        costs = _describe_costs(client)
+    with connect.open_client(arguments, window=arguments.window, region=arguments.region) as client:
+        notes = [_describe_costs(client)]
+        if client.region is not None:
+            notes.append(_describe_regions(client, client.region))
 
         def ready(address: Address) -> None:
-            display.say(costs)
+            for note in notes:
+                display.say(note)
             display.listening(address)
 
         gateway = Gateway(client, arguments.allow_origin, listings=not arguments.no_listings)
         gateway.run(arguments.listen, ready)
+
+
+def _describe_regions(client: Client, region_bytes: int) -> str:
+    geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
+    block_length = geometry.block_length_for(client.windows().sizes[0])
+    return regions.describe_regions(geometry, region_bytes, block_length)
 
 
 def _describe_costs(client: Client) -> str:

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from typing import BinaryIO
 
-from pcbr.cli import connect, display, options
+from pcbr.cli import connect, display, options, regions
 from pcbr.cli.advice import Adviser
 from pcbr.cli.cost import describe_cost
 from pcbr.cli.starts import read_starts
@@ -34,13 +34,14 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--length", type=options.size, metavar="SIZE", help="the range's length")
     add("-o", "--output", metavar="OUT", help="a file, or a folder for names; default: stdout")
+    regions.add_option(parser)
     connect.add_options(parser)
 
 
 def run(arguments: Namespace) -> None:
     _check_what_is_asked_for(arguments)
     output = _choose_output(arguments.output)
-    settings = connect.settings(arguments)
+    settings = connect.settings(arguments, region=arguments.region)
     with Client(**settings) as client, display.progress("retrieving") as progress:
         starts = _starts(arguments, client)
         adviser = Adviser(
@@ -61,6 +62,11 @@ def run(arguments: Namespace) -> None:
             found=adviser,
             close=True,
         )
+    if client.region is not None:
+        # The shortest block has the smallest regions, which show the most.
+        block_length = min({client.traffic.block_length, *adviser.block_lengths})
+        geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
+        display.say(regions.describe_regions(geometry, client.region, block_length))
     pinned_id = settings.get("dataset")
     short_id_is_pinned = pinned_id is not None and "-" not in pinned_id
     cost = describe_cost(client, adviser.size_class_saving, short_id_is_pinned)

@@ -5,11 +5,14 @@ from pathlib import Path
 
 from pcbr.cli import display, local, options
 from pcbr.core.formats.manifest import Manifest
-from pcbr.core.geometry import Geometry
+from pcbr.core.geometry import MAX_MESSAGES, Geometry, ceil_div
 from pcbr.core.schemes.selection import Compact
 from pcbr.core.text import format_size
 from pcbr.services.datasets.dataset import open_dataset
 from pcbr.services.datasets.pack import pack
+
+_LARGE_READ_BYTES = 256 << 10  # this takes as long as a round trip on a home link
+_ADVISED_MESSAGE_BYTES = 16 << 10
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -47,14 +50,39 @@ def run(arguments: Namespace) -> None:
         )
     display.say(f"packed {describe(manifest.geometry)}")
     display.say(_describe_smallest_read(manifest.geometry))
+    advice = advise_on_message_size(manifest.geometry)
+    if advice and arguments.message_size is None:
+        display.say(advice)
     if not arguments.quiet:
         display.say(f"long id: {local.long_id(open_dataset(arguments.output))}")
     print(manifest.id)
 
 
-def _describe_smallest_read(geometry: Geometry) -> str:
+def advise_on_message_size(geometry: Geometry) -> str | None:
+    """Name a smaller message size, if the smallest read is large and the limits allow one."""
+    scheme = _smallest_read(geometry)
+    if scheme.upload_bytes + scheme.download_bytes <= _LARGE_READ_BYTES:
+        return None
+    message_bytes = _ADVISED_MESSAGE_BYTES
+    while ceil_div(geometry.data_bytes, message_bytes) > MAX_MESSAGES:
+        message_bytes *= 2
+    if message_bytes >= geometry.message_bytes:
+        return None
+    smaller = _smallest_read(Geometry(geometry.data_bytes, message_bytes))
+    return (
+        f"for small reads, pack with --message-size {message_bytes >> 10}KiB: the smallest then "
+        f"downloads {format_size(smaller.download_bytes)}, and readers keep its upload small with "
+        "--region or --scheme keys"
+    )
+
+
+def _smallest_read(geometry: Geometry) -> Compact:
     block_length = geometry.block_length_for(2)  # even two bytes may lie in two messages
-    scheme = Compact(2, geometry.messages, geometry.message_bytes, block_length)
+    return Compact(2, geometry.messages, geometry.message_bytes, block_length)
+
+
+def _describe_smallest_read(geometry: Geometry) -> str:
+    scheme = _smallest_read(geometry)
     return (
         f"the smallest read from two servers moves {format_size(scheme.upload_bytes)} up and "
         f"{format_size(scheme.download_bytes)} down, and a few KiB of proofs; half the "

@@ -3,10 +3,11 @@
 from argparse import ArgumentParser, Namespace
 from typing import NamedTuple
 
-from pcbr.cli import display, options
+from pcbr.cli import display, options, regions
 from pcbr.cli.commands.pack import describe
 from pcbr.core.errors import UsageError
 from pcbr.core.geometry import Geometry, ceil_div
+from pcbr.core.regions import Grid
 from pcbr.core.schemes import choice
 from pcbr.core.schemes.bounds import rate_estimate
 from pcbr.core.schemes.buckets import MAX_WANTED, Bucketed
@@ -29,6 +30,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--batch", type=options.positive, metavar="R", help="also compare the ways to get R blocks")
     add("-N", "--servers", type=options.number, default=2, metavar="N", help="default: 2")
     add("--message-size", type=options.size, metavar="SIZE", help="default: as `pack` chooses")
+    regions.add_option(parser)
 
 
 def run(arguments: Namespace) -> None:
@@ -37,17 +39,36 @@ def run(arguments: Namespace) -> None:
     if not 1 <= arguments.block <= geometry.data_bytes:
         raise UsageError("--block must be at least one byte, and no larger than --size")
     block_length = ceil_div(arguments.block, geometry.message_bytes)
-    best = choose_scheme("auto", servers, geometry, block_length)
-    comparison = _compare_schemes(geometry, best)
-    print(f"{describe(geometry)}; a block of {block_length:,} from {servers} servers\n")
-    print(comparison)
+    grid = Grid.of(geometry, arguments.region, block_length)
+    covered = geometry  # what one query is about
+    if grid.count > 1:
+        covered = Geometry(len(grid.extent(0)) * geometry.message_bytes, geometry.message_bytes)
+    best = choose_scheme("auto", servers, covered, block_length)
+    comparison = _compare_schemes(covered, best, is_region=grid.count > 1)
+    print(f"{describe(geometry)}; a block of {block_length:,} from {servers} servers")
+    if arguments.region is not None:
+        print(regions.describe_regions(geometry, arguments.region, block_length))
+    if grid.count > 1:
+        print(_describe_extents(grid, geometry.message_bytes))
+    print(f"\n{comparison}")
     if servers == 2 and best.upload_bytes > best.download_bytes:
         print("\nUpload is most of the cost, and --scheme keys removes nearly all of it.")
     if arguments.batch:
-        print(f"\nA batch of {arguments.batch:,}\n\n{_compare_batches(best, arguments.batch)}")
+        title = f"A batch of {arguments.batch:,}"
+        if grid.count > 1:
+            title += " within one region, in scans of that region"
+        print(f"\n{title}\n\n{_compare_batches(best, arguments.batch)}")
 
 
-def _compare_schemes(geometry: Geometry, best: Scheme) -> str:
+def _describe_extents(grid: Grid, message_bytes: int) -> str:
+    usual = format_size(len(grid.extent(0)) * message_bytes)
+    last = format_size(len(grid.extent(grid.count - 1)) * message_bytes)
+    if last == usual:
+        return f"a query covers {usual}"
+    return f"a query covers {usual}, or {last} in the last region"
+
+
+def _compare_schemes(geometry: Geometry, best: Scheme, is_region: bool) -> str:
     """A table of each scheme's cost for one block, and a note on each that is past its limit."""
     rows = [("scheme", "upload", "download", "rate", "hidden from")]
     notes = []
@@ -71,7 +92,8 @@ def _compare_schemes(geometry: Geometry, best: Scheme) -> str:
     rows.append(("the paper's bound", "", format_size(block_bytes / bound), f"{bound:.4g}", ""))
     all_bytes = geometry.messages * geometry.message_bytes
     trivial_rate = block_bytes / all_bytes
-    rows.append(("everything", "0 B", format_size(all_bytes), f"{trivial_rate:.4g}", "everyone"))
+    trivial_label = "the whole region" if is_region else "everything"
+    rows.append((trivial_label, "0 B", format_size(all_bytes), f"{trivial_rate:.4g}", "everyone"))
     return "\n\n".join([display.table(rows, "<>>>"), *notes])
 
 

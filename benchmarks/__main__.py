@@ -14,6 +14,8 @@ MODULES = {
     "first_read": "benchmarks.links.first_read",
     "home_link": "benchmarks.links.home_link",
     "jobs": "benchmarks.links.jobs",
+    "regions": "benchmarks.links.regions",
+    "regions_on_disk": "benchmarks.links.regions_on_disk",
     "browser": "benchmarks.reads.browser",
     "cluster": "benchmarks.servers.cluster",
     "memory": "benchmarks.reads.memory",

@@ -8,8 +8,7 @@ replacement loads only the lost shard. When the number of workers changes, all s
 import logging
 import os
 import threading
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import replace
@@ -21,16 +20,17 @@ from typing import Any, NamedTuple, TypeVar
 import dask
 import distributed
 
-from pcbr.core.errors import BackendError, DatasetError, UsageError
+from pcbr.core.errors import BackendError, UsageError
 from pcbr.core.geometry import Bytes
 from pcbr.core.query import Query
 from pcbr.core.text import Address
 from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.choice import BackendChoice
-from pcbr.gpu_kernels.split import add_up, restrict, shard_ranges
-from pcbr.services.datasets.dataset import DamagedMessagesError, Dataset, open_dataset
-from pcbr.services.datasets.mapped import explain_bus_errors
-from pcbr.services.versions import ALONE, Loading, open_locally
+from pcbr.gpu_kernels.extents import ExtentBackend
+from pcbr.gpu_kernels.split import Overlap, add_up, overlaps, restrict, shard_ranges
+from pcbr.services.cluster_worker import Shard, ShardPass
+from pcbr.services.datasets.dataset import DamagedMessagesError, Dataset
+from pcbr.services.versions import ALONE, Loading
 
 SETTLE_SECONDS = 5.0  # long enough for a worker to restart, or for several to join
 RECOVERY_SECONDS = 30.0  # that a batch waits for missing shards
@@ -44,7 +44,7 @@ log = logging.getLogger("pcbr.server")
 
 
 class _Assignment(NamedTuple):
-    """The messages that one worker holds, and the future of its `_Shard`."""
+    """The messages that one worker holds, and the future of its `Shard`."""
 
     messages: range
     shard: _Future
@@ -53,47 +53,14 @@ class _Assignment(NamedTuple):
 _Layout = dict[str, _Assignment]  # by the address of the worker
 
 
+def _holders(layout: _Layout, messages: range) -> dict[str, Overlap]:
+    """Return the workers that hold some of the messages, each with the part that it holds."""
+    workers = {assignment.messages: worker for worker, assignment in layout.items()}
+    return {workers[shard]: overlap for shard, overlap in overlaps(workers, messages).items()}
+
+
 class _DamagedShardError(BackendError, DamagedMessagesError):
     """A worker found messages that differ from their digests."""
-
-
-class _Shard:
-    """A back end over some of the messages. It lives on a worker."""
-
-    def __init__(
-        self,
-        path: Path,
-        dataset_id: str,
-        messages: range,
-        choice: BackendChoice,
-        threads: int | None,
-    ) -> None:
-        explain_bus_errors("a dataset on this worker")
-        dataset = open_dataset(path)
-        if dataset.manifest.id != dataset_id:
-            raise DatasetError(f"a worker finds another dataset at {path}; check its storage")
-        threads = threads or distributed.get_worker().state.nthreads
-        self.backend = open_locally(replace(choice, threads=threads), dataset, among=messages)
-        weakref.finalize(self, self.backend.close)
-
-    def name(self) -> str:
-        return self.backend.name
-
-
-class _OpaqueQueries:
-    """The queries of one pass, wrapped so that Dask neither searches them nor logs them."""
-
-    def __init__(self, queries: Sequence[Query]) -> None:
-        self._queries = queries
-
-    def answer(self, shard: _Shard) -> list[Bytes]:
-        try:
-            return shard.backend.answer(self._queries)
-        except BackendError as error:
-            if not shard.backend.healthy:  # only a new process can use that GPU again
-                log.error("this worker is exiting: %s", error)
-                os._exit(1)
-            raise
 
 
 class Cluster:
@@ -160,8 +127,11 @@ class Cluster:
         return backend
 
 
-class ClusterBackend(Backend):
-    """One version of the dataset, in shards that follow the workers as they come and go."""
+class ClusterBackend(ExtentBackend):
+    """One version of the dataset, in shards that follow the workers as they come and go.
+
+    A pass uses only the workers that hold its messages. Several threads may make passes at once.
+    """
 
     name = "dask"
 
@@ -171,8 +141,8 @@ class ClusterBackend(Backend):
         # Through a symbolic link, the path could lead to a newer version by the next split.
         path = Path(os.path.realpath(dataset.path))
         self._id = dataset.manifest.id
-        self._load = partial(_Shard, path, self._id, choice=choice, threads=cluster.threads)
-        self._messages = len(dataset.data)
+        self._load = partial(Shard, path, self._id, choice=choice, threads=cluster.threads)
+        self.all_messages = range(len(dataset.data))
         self._layout: _Layout = {}
         self._closed = threading.Event()
         workers = self._workers()
@@ -187,7 +157,7 @@ class ClusterBackend(Backend):
 
     def _split(self, workers: set[str]) -> None:
         """Divide the messages among these workers. A shard that still fits stays where it is."""
-        shards = shard_ranges(self._messages, len(workers)) if workers else []
+        shards = shard_ranges(len(self.all_messages), len(workers)) if workers else []
         old_layout = self._layout
         self._layout = {}  # answers wait until the new layout is complete
 
@@ -209,6 +179,7 @@ class ClusterBackend(Backend):
             shard = self._submit(worker, partial(self._load, messages))
             layout[worker] = _Assignment(messages, shard)
         self._layout = layout
+        self.lanes = max(1, len(layout))
 
         if shards:
             log.info("loading %d of %d shards of %s", len(missing), len(shards), self._id[:12])
@@ -257,7 +228,15 @@ class ClusterBackend(Backend):
 
     @property
     def healthy(self) -> bool:
-        return self._client.status == "running" and self._statuses() == {"finished"}
+        return self._is_loaded(self._layout, self.all_messages)
+
+    def _is_loaded(self, layout: _Layout, messages: range) -> bool:
+        """Whether the shards that hold these messages are ready to answer."""
+        statuses = {layout[worker].shard.status for worker in _holders(layout, messages)}
+        return self._client.status == "running" and statuses == {"finished"}
+
+    def lane_of(self, messages: range) -> Hashable:
+        return frozenset(_holders(self._layout, messages))
 
     def _raise_if_loading_failed(self) -> None:
         for worker, assignment in self._layout.items():
@@ -274,39 +253,43 @@ class ClusterBackend(Backend):
             check_wanted()
             self._raise_if_loading_failed()
             sleep(0.01)
-        names = self._on_shards(lambda messages: _Shard.name)
+        names = self._on_shards(self.all_messages, lambda overlap: Shard.name)
         self.on_gpu = all(name.startswith("cuda") for name in names)
         log.info("the workers' back ends: %s", ", ".join(sorted(set(names))))
 
-    def answer(self, queries: Sequence[Query]) -> list[Bytes]:
-        def task(shard: range) -> Callable[[_Shard], list[Bytes]]:
-            return _OpaqueQueries([restrict(query, shard) for query in queries]).answer
+    def answer_over(self, messages: range, queries: Sequence[Query]) -> list[Bytes]:
+        def task(overlap: Overlap) -> Callable[[Shard], list[Bytes]]:
+            restricted = [restrict(query, overlap.in_extent) for query in queries]
+            return ShardPass(overlap.in_shard, restricted).answer
 
-        return add_up(self._on_shards(task))
+        return add_up(self._on_shards(messages, task))
 
-    def _on_shards(self, task: Callable[[range], Callable[[_Shard], _T]]) -> list[_T]:
-        """Run a function on every shard, which `task` makes from that shard's range of messages.
+    def _on_shards(
+        self, messages: range, task: Callable[[Overlap], Callable[[Shard], _T]]
+    ) -> list[_T]:
+        """Run a function on each shard that holds some of the messages.
 
-        All results come from one layout, so they cover every message exactly once.
+        `task` makes that function from the part that the shard holds. All results come from one
+        layout, so they cover each of the messages exactly once.
         """
         deadline = monotonic() + RECOVERY_SECONDS
         while monotonic() < deadline:
             layout = self._layout
-            if not layout or not self.healthy:
+            if not self._is_loaded(layout, messages):
                 # Waiting for a shard that cannot load would hold up the other version's calls.
                 self._raise_if_loading_failed()
                 sleep(_POLL_SECONDS)
                 continue
             try:
                 futures = [
-                    self._submit(worker, task(messages), shard)
-                    for worker, (messages, shard) in layout.items()
+                    self._submit(worker, task(overlap), layout[worker].shard)
+                    for worker, overlap in _holders(layout, messages).items()
                 ]
                 while monotonic() < deadline:
                     with suppress(TimeoutError), self._client.as_current():
                         distributed.wait(futures, timeout=1)  # type: ignore[no-untyped-call]
                         return list(self._client.gather(futures))
-                    if self.healthy:  # slow, but nothing is lost
+                    if self._is_loaded(self._layout, messages):  # slow, but nothing is lost
                         deadline = monotonic() + RECOVERY_SECONDS
             except CancelledError:  # by a new split
                 sleep(_POLL_SECONDS)

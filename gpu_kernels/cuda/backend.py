@@ -8,6 +8,7 @@ process ends, so after one this back end never answers again.
 """
 
 import logging
+import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import cycle
@@ -22,10 +23,10 @@ from pcbr.core.errors import BackendError
 from pcbr.core.geometry import Bytes
 from pcbr.core.query import Query, row_bytes
 from pcbr.core.text import format_size
-from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.cuda.device import DeviceMessages
 from pcbr.gpu_kernels.cuda.launches import Launch, LaunchPlanner
 from pcbr.gpu_kernels.cuda.source import TILE
+from pcbr.gpu_kernels.extents import ExtentBackend
 
 LAUNCH_BYTES = 64 << 20  # of device memory; two launches exist at a time
 HUNG_SECONDS = 60  # a launch is at most 64 passes over a card's memory, which is a few seconds
@@ -33,6 +34,9 @@ HUNG_SECONDS = 60  # a launch is at most 64 passes over a card's memory, which i
 _OUT_OF_MEMORY = 2  # CUDA's status code, in both the runtime and the driver
 _DRIVER_TOO_OLD = 35  # the status code also when there is no driver at all
 _CUDA_ERRORS = cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError
+
+# A lock for each GPU. All versions of a dataset take turns, which bounds the launches' memory.
+_device_locks: dict[int, threading.Lock] = {}
 
 log = logging.getLogger("pcbr.server")
 
@@ -68,14 +72,16 @@ class _PendingCopy(NamedTuple):
     launch: Launch
 
 
-class CudaBackend(Backend):
+class CudaBackend(ExtentBackend):
     """Keeps a copy of the messages on one GPU, and answers there."""
 
     on_gpu = True
 
     def __init__(self, data: Bytes, device: int, launch_bytes: int = LAUNCH_BYTES) -> None:
         self.name = f"cuda (GPU {device})"
+        self.all_messages = range(len(data))
         self._device = device
+        self._device_lock = _device_locks.setdefault(device, threading.Lock())
         self._launch_bytes = launch_bytes
         self._fatal_error: str | None = None
         self._last_progress: float | None = None  # None while there is no work
@@ -124,13 +130,17 @@ class CudaBackend(Backend):
             self._use_device()
             cupy.get_default_memory_pool().free_all_blocks()
 
-    def answer(self, queries: Sequence[Query]) -> list[Bytes]:
+    def answer_over(self, messages: range, queries: Sequence[Query]) -> list[Bytes]:
+        with self._device_lock:
+            return self._answer(self._messages.over(messages), queries)
+
+    def _answer(self, messages: DeviceMessages, queries: Sequence[Query]) -> list[Bytes]:
         """Answer the queries. If device memory runs out, start again with smaller launches."""
-        message_bytes = self._messages.message_bytes
+        message_bytes = messages.message_bytes
         answers = [
             np.empty((query.rows, row_bytes(query, message_bytes)), np.uint8) for query in queries
         ]
-        planner = LaunchPlanner(self._messages, self._launch_bytes, min_queries=TILE)
+        planner = LaunchPlanner(messages, self._launch_bytes, min_queries=TILE)
         while self._fatal_error is None:
             try:
                 self._last_progress = monotonic()
@@ -142,7 +152,7 @@ class CudaBackend(Backend):
                     smaller_budget = planner.budget_bytes // 4
                     if smaller_budget == 0:
                         raise BackendError(f"GPU {self._device} is out of memory") from None
-                    planner = LaunchPlanner(self._messages, smaller_budget, min_queries=1)
+                    planner = LaunchPlanner(messages, smaller_budget, min_queries=1)
                 else:
                     self._fatal_error = f"GPU {self._device} failed ({error}); restart the server"
             finally:

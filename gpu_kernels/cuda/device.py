@@ -1,5 +1,6 @@
 """The messages in one GPU's memory, and the launches of the kernels in product.cu."""
 
+from copy import copy
 from typing import Any
 
 import cupy
@@ -69,6 +70,16 @@ class DeviceMessages:
                 messages = np.pad(messages, ((0, 0), (0, padding)))
             self._data[first : first + messages_at_once].set(messages)
             cupy.cuda.get_current_stream().synchronize()
+
+    def over(self, messages: range) -> "DeviceMessages":
+        """Return a view of only those messages, which copies none of them.
+
+        Every message is padded to whole lanes, so the view is aligned wherever it begins.
+        """
+        view = copy(self)
+        view.count = len(messages)
+        view._data = self._data[messages.start : messages.stop]
+        return view
 
     def column_height(self, query: SelectionQuery) -> int:
         """Count the messages in the query's tallest column, rounded up to a multiple of LEVELS."""

@@ -4,14 +4,21 @@ import gc
 import os
 import signal
 import sys
-from concurrent.futures import ThreadPoolExecutor
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from itertools import count
 
 import distributed
 import numpy as np
 import pytest
-from support.kernels.backend_suite import check, each_case, selections
+from support.kernels.backend_suite import (
+    assert_answers,
+    check,
+    check_extents,
+    each_case,
+    selections,
+)
 from support.network.relay import health
 from support.processes.running import (
     Listener,
@@ -34,9 +41,11 @@ QUERIES = selections(np.random.default_rng(0), 9, 96, fold=5)
 
 
 @contextmanager
-def started(workers):
+def started(workers, threads=1):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
-    with distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **options) as local:
+    with distributed.LocalCluster(
+        n_workers=workers, threads_per_worker=threads, **options
+    ) as local:
         cluster = module.Cluster(local.scheduler_address, BackendChoice("native"), None, False)
         cluster.local = local
         with cluster.client:
@@ -45,7 +54,7 @@ def started(workers):
 
 @pytest.fixture(scope="module")
 def cluster():
-    with started(2) as cluster:
+    with started(2, threads=2) as cluster:
         yield cluster
 
 
@@ -80,14 +89,111 @@ def freeze_a_worker_in_a_batch(cluster, backend, pool):
     return pid, batch
 
 
-@each_case
-def test_the_suite(cluster, tmp_path, case):
-    def open_backend(data, numbers=count()):  # noqa: B008
+@pytest.fixture
+def open_backend(cluster, tmp_path):
+    numbers = count()
+
+    def open_backend(data):
         (tmp_path / "data").write_bytes(data)
-        pack(tmp_path / "data", path := tmp_path / str(next(numbers)), data.shape[1])
+        path = tmp_path / str(next(numbers))
+        pack(tmp_path / "data", path, data.shape[1])
         return cluster.open(open_dataset(path))
 
+    return open_backend
+
+
+@contextmanager
+def passes_held(cluster, gate):
+    """Make workers note each pass, and hold it until the file `gate` exists.
+
+    Yields a function that lists, for each worker, how many messages each of its passes had.
+    """
+
+    def hold():
+        from pcbr.gpu_kernels.native import NativeBackend
+
+        def answer(self, queries):
+            NativeBackend.passes.append(len(self._data))
+            while not gate.exists():
+                time.sleep(0.01)
+            return super(NativeBackend, self).answer(queries)
+
+        NativeBackend.passes = []
+        NativeBackend.answer = answer
+
+    def noted():
+        from pcbr.gpu_kernels.native import NativeBackend
+
+        return NativeBackend.passes
+
+    def restore():
+        from pcbr.gpu_kernels.native import NativeBackend
+
+        del NativeBackend.answer
+
+    cluster.client.run(hold)
+    try:
+        yield lambda: sorted(cluster.client.run(noted).values())
+    finally:
+        gate.touch()
+        cluster.client.run(restore)
+
+
+def read_extent(backend, dataset, start, stop):
+    queries = selections(np.random.default_rng(start), 2, stop - start, fold=3)
+    assert_answers(backend.over(range(start, stop)), queries, dataset.data[start:stop])
+
+
+@each_case
+def test_the_suite(open_backend, case):
     check(open_backend, case)
+
+
+def test_extents(open_backend):
+    check_extents(open_backend)
+
+
+def test_only_the_workers_that_hold_an_extent_work(cluster, dataset, tmp_path):
+    with closing(cluster.open(dataset)) as backend, passes_held(cluster, tmp_path) as passes:
+        read_extent(backend, dataset, 3, 48)
+        assert passes() == [[], [45]]
+        read_extent(backend, dataset, 48, 60)
+        assert passes() == [[12], [45]]
+        read_extent(backend, dataset, 45, 53)
+        assert passes() == [[12, 5], [45, 3]]
+
+        assert backend.lanes == 2
+        assert backend.lane_of(range(3, 9)) == backend.lane_of(range(48))
+        assert len({backend.lane_of(range(first, first + 2)) for first in (46, 47, 48)}) == 3
+
+
+def test_workers_work_side_by_side_and_each_on_one_pass(cluster, dataset, tmp_path):
+    gate = tmp_path / "gate"
+    with (
+        closing(cluster.open(dataset)) as backend,
+        ThreadPoolExecutor(3) as pool,
+        passes_held(cluster, gate) as passes,
+    ):
+        reads = [pool.submit(read_extent, backend, dataset, at, at + 20) for at in (1, 22, 51)]
+        eventually(lambda: all(passes()))
+        assert not wait(reads, timeout=0.3).done
+        assert passes() == [[20], [20]]
+        gate.touch()
+        for read in reads:
+            read.result(30)
+        assert passes() == [[20], [20, 20]]
+
+
+def test_an_extent_does_not_wait_for_a_shard_that_it_does_not_need(cluster, dataset, monkeypatch):
+    monkeypatch.setattr(module, "SETTLE_SECONDS", 60)
+    with closing(cluster.open(dataset)) as backend:
+        (first,) = (each for each in backend._layout.values() if 0 in each.messages)
+        first.shard.cancel()
+        assert not backend.healthy
+        read_extent(backend, dataset, 48, 96)
+        monkeypatch.setattr(module, "RECOVERY_SECONDS", 0.1)
+        with pytest.raises(BackendError, match="lost shards"):
+            read_extent(backend, dataset, 47, 96)
 
 
 def test_clients_see_no_difference_even_across_a_reload(cluster, tmp_path, enter):
@@ -166,9 +272,11 @@ def test_workers_that_join_and_leave(dataset, monkeypatch):
     monkeypatch.setattr(module, "SETTLE_SECONDS", 0.5)
     with started(1) as cluster, closing(cluster.open(dataset)) as backend:
         assert shares(cluster) == [[96]]
+        extent = backend.over(range(96))
         cluster.local.scale(3)
         eventually(lambda: shares(cluster) == [[32], [32], [32]])
-        assert is_right(backend.answer(QUERIES), dataset)
+        assert is_right(extent.answer(QUERIES), dataset)
+        assert backend.lanes == 3
 
         for nanny in cluster.local.workers.values():
             nanny.status = distributed.core.Status.closing_gracefully  # so that it restarts nothing

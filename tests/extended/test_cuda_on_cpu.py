@@ -2,16 +2,21 @@
 
 import logging
 import sys
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support.kernels.backend_suite import (
+    assert_answers,
     bucket_tables,
     check,
+    check_extents,
     each_case,
     enough_for_threads,
+    every_kind,
     folds,
     mixed_batch,
     selections,
@@ -84,6 +89,54 @@ def test_in_the_smallest_pieces(case):
 def test_over_several_gpus(machine, case):
     check(BackendChoice("cuda", devices=None).open, case)
     assert {device for _, _, device in machine.launches} == {0, 1, 2}
+
+
+@pytest.mark.parametrize("devices", [(1,), None], ids=["one", "all"])
+def test_extents(devices):
+    """A kernel gets only the extent's memory here, so ASan reports any read outside it."""
+    check_extents(BackendChoice("cuda", devices=devices).open)
+
+
+def test_only_the_gpus_that_hold_an_extent_work(machine):
+    backend = BackendChoice("cuda", devices=None).open(DATA)  # shards meet at 96 and 200
+    uploads = list(machine.uploads)
+    for start, stop, holders in (3, 96, {0}), (96, 200, {1}), (199, 201, {1, 2}):
+        machine.launches.clear()
+        extent = backend.over(range(start, stop))
+        assert_answers(extent, every_kind(RNG, stop - start), DATA[start:stop])
+        assert {device for _, _, device in machine.launches} == holders
+    assert machine.uploads == uploads
+
+
+def test_gpus_work_side_by_side_and_each_on_one_pass_of_any_version(machine):
+    import cupy
+
+    old, new = (BackendChoice("cuda", devices=None).open(DATA) for _ in range(2))
+    queries = selections(RNG, 1, 50)
+    machine.launches.clear()
+    held = []  # the GPU of each pass that has begun and waits at the gate
+    gate = threading.Event()
+
+    def hold():
+        held.append(cupy.cuda.get_current_stream()._device)
+        gate.wait()
+
+    machine.unhung = SimpleNamespace(wait=hold)
+
+    def read(backend, first):
+        assert_answers(backend.over(range(first, first + 50)), queries, DATA[first : first + 50])
+
+    with ThreadPoolExecutor(3) as pool:
+        try:
+            reads = [pool.submit(read, *each) for each in [(old, 1), (new, 2), (new, 203)]]
+            eventually(lambda: set(held) == {0, 2}, 20)
+            assert not wait(reads, timeout=0.2).done
+            assert len(held) == 2
+        finally:
+            gate.set()
+    for each in reads:
+        each.result()
+    assert len(machine.launches) == 3
 
 
 @pytest.mark.parametrize(

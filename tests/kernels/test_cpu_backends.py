@@ -4,7 +4,7 @@ import platform
 from pathlib import Path
 
 import pytest
-from support.kernels.backend_suite import check, each_case
+from support.kernels.backend_suite import check, check_extents, each_case
 
 from pcbr.gpu_kernels.fallback import NumpyBackend
 from pcbr.gpu_kernels.native import Method, NativeBackend, instruction_sets
@@ -21,6 +21,16 @@ def test_numpy(case):
 def test_native(case, isa, method):
     threads = 1 if method == Method.BEST else 3
     check(lambda data: NativeBackend(data, threads, isa, method), case)
+
+
+def test_extents_on_numpy():
+    check_extents(NumpyBackend)
+
+
+@pytest.mark.parametrize("isa", instruction_sets())
+@pytest.mark.parametrize("method", Method, ids=lambda method: method.name)
+def test_extents_on_native(isa, method):
+    check_extents(lambda data: NativeBackend(data, 2, isa, method))
 
 
 @pytest.mark.skipif(platform.system() != "Linux", reason="reads /proc/cpuinfo")

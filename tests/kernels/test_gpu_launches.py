@@ -19,6 +19,9 @@ class Array:
     def __init__(self, shape, dtype):
         self.shape, self.nbytes = shape, math.prod(shape) * np.dtype(dtype).itemsize
 
+    def __getitem__(self, messages):
+        return self
+
     def get(self, **options):
         pass
 

@@ -4,7 +4,7 @@ import os
 from contextlib import closing
 
 import pytest
-from support.kernels.backend_suite import check, each_case
+from support.kernels.backend_suite import check, check_extents, each_case
 from support.processes.running import Servers
 
 from pcbr.client import Client
@@ -27,6 +27,11 @@ def needs_a_gpu():
 @pytest.mark.parametrize("devices", [(0,), None], ids=["one", "all"])
 def test_the_suite(case, devices):
     check(BackendChoice("cuda", devices=devices).open, case)
+
+
+@pytest.mark.parametrize("devices", [(0,), None], ids=["one", "all"])
+def test_extents(devices):
+    check_extents(BackendChoice("cuda", devices=devices).open)
 
 
 def test_indices_past_32_bits():

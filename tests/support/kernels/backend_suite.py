@@ -128,12 +128,46 @@ CASES = [
 each_case = pytest.mark.parametrize("case", CASES)
 
 
+def every_kind(rng, messages):
+    """Queries that between them run every kernel, with digits of every width."""
+    return [
+        *selections(rng, 4, messages, 1, fold=3, first=1),
+        *selections(rng, 1, messages, 2, fold=2),
+        *selections(rng, 1, messages, 5),
+        *selections(rng, 1, messages, 9, fold=5, first=4, rows=2),
+        sparse(rng, messages, 3, [1, 40]),
+        buckets(rng, messages, 5, 2),
+    ]
+
+
+def assert_answers(backend, queries, data):
+    for query, answer in zip(queries, backend.answer(queries), strict=True):
+        expected = reference.answer(query, data)
+        np.testing.assert_array_equal(answer, expected, f"{data.shape} {query}", strict=True)
+
+
+def check_extents(open_backend):
+    """Extents are answered as if they were all the messages.
+
+    Two shards meet at message 48, and three at 32 and 64. The extents begin at every bit of a
+    byte, and lie within one shard, end at its border, or cross one or two.
+    """
+    rng = np.random.default_rng(0)
+    data = fenced((99, 37), rng)
+    edges = [(0, 99), (0, 1), (98, 99), (32, 64), (48, 99), (8, 45), (31, 33), (47, 49)]
+    edges += [(first, 60 + 5 * first) for first in range(1, 8)]
+    with closing(open_backend(data)) as backend:
+        for start, stop in edges:
+            extent = backend.over(range(start, stop))
+            assert_answers(extent, every_kind(rng, stop - start), data[start:stop])
+        nested = backend.over(range(21, 90)).over(range(6, 50))
+        assert_answers(nested, every_kind(rng, 44), data[27:71])
+        assert_answers(backend, every_kind(rng, 99), data)
+
+
 def check(open_backend, case):
     rng = np.random.default_rng(0)
     for number, (shape, queries) in enumerate(case(rng)):
         data = fenced(shape, rng, slack=number % 2)
         with closing(open_backend(data)) as backend:
-            answers = backend.answer(queries)
-        for query, answer in zip(queries, answers, strict=True):
-            expected = reference.answer(query, data)
-            np.testing.assert_array_equal(answer, expected, f"{shape} {query}", strict=True)
+            assert_answers(backend, queries, data)

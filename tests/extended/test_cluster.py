@@ -196,6 +196,18 @@ def test_an_extent_does_not_wait_for_a_shard_that_it_does_not_need(cluster, data
             read_extent(backend, dataset, 47, 96)
 
 
+def test_a_client_s_region_reaches_only_its_workers(cluster, tmp_path, enter):
+    path, data = random_dataset(tmp_path, 200 * 100, 100)  # the shards meet at message 96
+    sharded = enter(Server(path, "--cluster", cluster.local.scheduler_address))
+    plain = enter(Server(path))
+    client = enter(Client([sharded.address, plain.address], "compact", region=3200))
+    with passes_held(cluster, tmp_path) as passes:
+        assert client.retrieve(40, 1) == data[4000:4100]
+        assert passes() == [[], [32]]
+        assert client.retrieve(95, 2) == data[9500:9700]
+        assert passes() == [[1], [32, 32]]
+
+
 def test_clients_see_no_difference_even_across_a_reload(cluster, tmp_path, enter):
     path, data = random_dataset(tmp_path, 50_000, 1001)
     sharded = enter(Server(path, "--cluster", cluster.local.scheduler_address))

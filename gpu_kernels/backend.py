@@ -7,7 +7,10 @@ from copy import copy
 
 from pcbr.core.geometry import Bytes
 from pcbr.core.query import BucketQuery, Query, SelectionQuery, SparseQuery
+from pcbr.gpu_kernels import paging
 from pcbr.gpu_kernels.expansion import answer_buckets
+
+SMALL_PASS_BYTES = 256 << 20  # one core is through this much in a few hundredths of a second
 
 
 class Backend(ABC):
@@ -40,6 +43,16 @@ class Backend(ABC):
     def lane_of(self, messages: range) -> Hashable:
         """Name what a pass over those messages keeps busy, such as the shards that hold them."""
         return None
+
+    def is_in_memory(self, messages: range) -> bool:
+        """Whether a pass over those messages can do without a disk.
+
+        A back end that can say no must let any number of threads call `answer` at once.
+        """
+        return True
+
+    def read_in(self, messages: range) -> None:  # noqa: B027
+        """Bring those messages into memory, and wait for them. Any thread may call this."""
 
     @property
     def healthy(self) -> bool:
@@ -74,6 +87,18 @@ class CpuBackend(Backend):
         narrowed = copy(self)
         narrowed._data = self._data[messages.start : messages.stop]
         return narrowed
+
+    def lane_of(self, messages: range) -> Hashable:
+        """Each small extent is a lane. The large ones share one, since each takes every core."""
+        if len(messages) * self._data.shape[1] <= SMALL_PASS_BYTES:
+            return messages
+        return None
+
+    def is_in_memory(self, messages: range) -> bool:
+        return paging.is_in_memory(self._data[messages.start : messages.stop])
+
+    def read_in(self, messages: range) -> None:
+        paging.read_in(self._data[messages.start : messages.stop])
 
     @abstractmethod
     def select(self, queries: Sequence[SelectionQuery]) -> Bytes:

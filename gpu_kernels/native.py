@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
+from threading import get_ident
 
 import numpy as np
 
 from pcbr.core.errors import BackendError
-from pcbr.core.geometry import Bytes
+from pcbr.core.geometry import Bytes, ceil_div
 from pcbr.core.query import Query, SelectionQuery, SparseQuery, row_bytes
-from pcbr.gpu_kernels.backend import CpuBackend
+from pcbr.gpu_kernels.backend import SMALL_PASS_BYTES, CpuBackend
 
 try:
     from pcbr.gpu_kernels import _native
@@ -66,6 +67,21 @@ class NativeBackend(CpuBackend):
         self._isa = names.index(isa)
         self._threads = threads
         self._method = method
+        self.lanes = threads
+        self._passing_threads: set[int] = set()  # shared with all that `over` returns
+
+    def answer(self, queries: Sequence[Query]) -> list[Bytes]:
+        self._passing_threads.add(get_ident())
+        try:
+            return super().answer(queries)
+        finally:
+            self._passing_threads.remove(get_ident())
+
+    def _share_of_threads(self) -> int:
+        """Count the threads for this pass. Small passes that run at once divide them."""
+        if self._data.nbytes > SMALL_PASS_BYTES:
+            return self._threads
+        return ceil_div(self._threads, max(1, len(self._passing_threads)))
 
     def select(self, queries: Sequence[SelectionQuery]) -> Bytes:
         shape = queries[0]
@@ -93,7 +109,8 @@ class NativeBackend(CpuBackend):
     def _sizes(self, query: Query) -> tuple[int, int, int, int, int, int]:
         """Return the numbers of `struct product` in c/product.h, in its order."""
         messages, message_bytes = self._data.shape
-        return messages, message_bytes, query.subpackets, query.rows, self._isa, self._threads
+        threads = self._share_of_threads()
+        return messages, message_bytes, query.subpackets, query.rows, self._isa, threads
 
     def _empty_answers(self, query: Query, count: int) -> Bytes:
         subpacket_bytes = row_bytes(query, self._data.shape[1])

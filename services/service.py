@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import os
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from operator import attrgetter
@@ -13,6 +13,8 @@ import grpc
 
 from pcbr.core.errors import BackendError, MalformedError
 from pcbr.core.formats import wire
+from pcbr.core.geometry import Geometry
+from pcbr.core.query import WireQuery
 from pcbr.core.regions import largest_extent
 from pcbr.core.text import format_size
 from pcbr.services.faults import UNEXPECTED, log_unexpected
@@ -21,7 +23,7 @@ from pcbr.services.scheduling.admission import Admission, OverloadedError, Ticke
 from pcbr.services.scheduling.batcher import Batcher
 from pcbr.services.scheduling.chunks import CHUNK_BYTES, room_needed
 from pcbr.services.scheduling.pipeline import Pipeline, QueryGroup
-from pcbr.services.version import MESSAGES_ARRAY, Version
+from pcbr.services.version import MESSAGES_ARRAY, Extent, Version
 from pcbr.services.versions import Versions
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
@@ -50,6 +52,14 @@ async def _send_headers(ticket: Ticket, context: Context) -> None:
     gRPC sends no status if the write that carries them is interrupted.
     """
     await ticket.wait(context.send_initial_metadata(()))
+
+
+def _with_geometries(groups: Sequence[QueryGroup]) -> Iterator[tuple[WireQuery, Geometry]]:
+    """Yield each query with the geometry of its extent."""
+    for group in groups:
+        geometry = group.extent.geometry
+        for query in group.queries:
+            yield query, geometry
 
 
 def _status_of(error: Exception) -> tuple[grpc.StatusCode, str]:
@@ -177,11 +187,7 @@ class Service:
         async with self.admission.ticket(context.peer()) as ticket:
             self.admission.reserve(ticket, _REQUEST_COPIES * len(request))
             groups = await self._parse_and_check(request)
-            room = sum(
-                room_needed(group.queries, group.array.geometry, self.pass_bytes)
-                for group in groups
-            )
-            self.admission.reserve(ticket, room)
+            self.admission.reserve(ticket, room_needed(_with_geometries(groups), self.pass_bytes))
             self.metrics.queries.inc(sum(len(group.queries) for group in groups))
             await self._answer(groups, ticket, context)
         self.metrics.latency.observe(perf_counter() - began)
@@ -204,18 +210,18 @@ class Service:
         groups = []
         first = 0
         for place, neighbours in groupby(placed_queries, attrgetter("array", "extent")):
-            array_number, extent = place
+            array_number, messages = place
             queries = [placed.query for placed in neighbours]
-            array = version.array(array_number).over(extent)
+            extent = Extent(version.array(array_number), messages)
             batcher = self.batcher if array_number == MESSAGES_ARRAY else self.page_batcher
-            groups.append(QueryGroup(first, queries, array, batcher, version))
+            groups.append(QueryGroup(first, queries, extent, batcher, version))
             first += len(queries)
         return groups
 
     async def _answer(self, groups: Sequence[QueryGroup], ticket: Ticket, context: Context) -> None:
-        """Compute and send the answers, chunk by chunk.
+        """Compute and send the answers, bundle by bundle.
 
-        One chunk is computed while the one before it is sent, so a call never holds more than two.
+        One is computed while the one before it is sent, so a call never holds more than two.
         """
         pipeline = Pipeline(groups, self.pass_bytes)
         pending = await pipeline.submit_next()
@@ -228,7 +234,7 @@ class Service:
                 await self._send(responses, ticket, context)
         finally:
             if pending is not None:
-                pending.answers.cancel()
+                pending.cancel()
 
     async def _send(self, messages: Iterable[bytes], ticket: Ticket, context: Context) -> None:
         for message in messages:

@@ -28,13 +28,31 @@ class Array(NamedTuple):
     geometry: Geometry
     backend: Backend
 
-    def over(self, extent: range) -> "Array":
-        """Return those messages as an array of their own."""
-        if len(extent) == self.geometry.messages:
-            return self
-        message_bytes = self.geometry.message_bytes
-        geometry = Geometry(len(extent) * message_bytes, message_bytes)
-        return Array(geometry, self.backend.over(extent))
+
+class Extent(NamedTuple):
+    """The messages of an array that a query covers, which may be all of them."""
+
+    array: Array
+    messages: range
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.messages) == self.array.geometry.messages
+
+    @property
+    def geometry(self) -> Geometry:
+        """That of these messages, as if they were an array of their own."""
+        if self.is_whole:
+            return self.array.geometry
+        message_bytes = self.array.geometry.message_bytes
+        return Geometry(len(self.messages) * message_bytes, message_bytes)
+
+    def needs_disk(self) -> bool:
+        """Whether a pass would have to wait for these messages to be read in.
+
+        A whole array is not checked: it stays in memory if it fits, and else nothing would help.
+        """
+        return not self.is_whole and not self.array.backend.is_in_memory(self.messages)
 
 
 def derive_pages(dataset: Dataset) -> tuple[bytes, dict[int, Array]]:

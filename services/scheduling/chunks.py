@@ -1,10 +1,10 @@
 """Cuts a request into chunks of bounded size, and their answers into responses.
 
-A chunk is what a call hands to the batcher at one time. It is either several whole queries, which
-gain by sharing a pass, or some rows of one large query, whose answer gains by streaming.
+A chunk is the most that a call hands to the batcher at one time. It is either several whole
+queries, which gain by sharing a pass, or some rows of one large query, which gains by streaming.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from pcbr.core.digits import packed_bytes
@@ -55,7 +55,7 @@ def cut_into_chunks(
     chunk_bytes = 0
     for number, received in enumerate(queries, first_number):
         is_sliced = _is_sliced(received, geometry)
-        size = _held_bytes(received, geometry)
+        size = held_bytes(received, geometry)
         if chunk and (is_sliced or chunk_bytes + size > max_bytes):
             yield chunk
             chunk = []
@@ -95,7 +95,7 @@ def _is_sliced(query: WireQuery, geometry: Geometry) -> bool:
     return is_large or isinstance(query, BucketQuery)
 
 
-def _held_bytes(query: WireQuery, geometry: Geometry) -> int:
+def held_bytes(query: WireQuery, geometry: Geometry) -> int:
     """The size of a query's answer, plus that of the digits that its keys expand to."""
     size = answer_bytes(query, geometry.message_bytes)
     if isinstance(query, KeyQuery):
@@ -104,9 +104,9 @@ def _held_bytes(query: WireQuery, geometry: Geometry) -> int:
 
 
 def room_needed(
-    queries: Sequence[WireQuery], geometry: Geometry, pass_bytes: int = CHUNK_BYTES
+    queries: Iterable[tuple[WireQuery, Geometry]], pass_bytes: int = CHUNK_BYTES
 ) -> int:
-    """The bytes of the queue that answering these queries takes.
+    """The bytes of the queue that answering these queries takes, each over its own extent.
 
     A call may hold two chunks, one response and one expansion. A charge for its work comes on top.
     """
@@ -114,8 +114,10 @@ def room_needed(
     unsliced_bytes = 0
     expansion_bytes = 0
     work_bytes = 0
-    for query in queries:
-        size = _held_bytes(query, geometry)
+    message_bytes = 0
+    for query, geometry in queries:
+        message_bytes = max(message_bytes, geometry.message_bytes)
+        size = held_bytes(query, geometry)
         total_bytes += size
         if not _is_sliced(query, geometry):
             unsliced_bytes += size
@@ -126,7 +128,7 @@ def room_needed(
             work_bytes += _QUERY_WORK_BYTES
 
     largest_unsliced_chunk = min(unsliced_bytes, pass_bytes, CHUNK_BYTES)
-    largest_chunk = max(largest_unsliced_chunk, SLICE_BYTES, geometry.message_bytes)
+    largest_chunk = max(largest_unsliced_chunk, SLICE_BYTES, message_bytes)
     chunks_bytes = min(total_bytes, 2 * largest_chunk)
     response_bytes = _RESPONSE_COPIES * min(total_bytes, wire.PIECE_BYTES)
     return chunks_bytes + response_bytes + expansion_bytes + work_bytes

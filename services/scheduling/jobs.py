@@ -1,27 +1,39 @@
 """The batcher's record of some submitted queries: the passes they need, and their answers."""
 
 from collections import defaultdict, deque
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
+from itertools import islice, takewhile
 from typing import NamedTuple
 
-from pcbr.core.geometry import Bytes, Geometry
+from pcbr.core.geometry import Bytes
 from pcbr.core.query import BucketQuery, Query, SelectionQuery
-from pcbr.gpu_kernels.backend import Backend
+from pcbr.gpu_kernels.backend import SMALL_PASS_BYTES
 from pcbr.gpu_kernels.split import shard_ranges
+from pcbr.services.version import Extent
 
 SEGMENTS = 4  # more would let a query join sooner, but each costs a batch about 3%
 SEGMENT_BYTES = 32 << 20  # a smaller segment would not repay the start of a pass
 SEGMENT_HEIGHT = 256  # nor would shorter columns repay adding up the segments' answers
 
+_LANES_AHEAD = 16  # of one job, that are tried for a pass; this bounds its share of the disk too
+
+
+class ExtentQueries(NamedTuple):
+    """Queries that are about one extent."""
+
+    extent: Extent
+    queries: Sequence[Query]
+
 
 class PassKey(NamedTuple):
     """What the queries of one pass have in common."""
 
-    backend: Backend
+    extent: Extent
+    lane: Hashable
     shape: Hashable
-    segment: range  # the messages that the pass reads
+    segment: range  # the messages that the pass reads, counted from the extent's first
 
 
 class Job:
@@ -30,27 +42,38 @@ class Job:
     A query waits for one pass over each segment, and its answer is the XOR of what those give.
     """
 
-    def __init__(
-        self, backend: Backend, geometry: Geometry, queries: Sequence[Query], in_segments: bool
-    ) -> None:
+    def __init__(self, work: Sequence[ExtentQueries], in_segments: bool) -> None:
         self.future: Future[list[Bytes]] = Future()
-        self.geometry = geometry
-        self.queries = queries
-        self.waiting: dict[PassKey, deque[int]] = {}  # the queries that still need each pass
+        self.queries: list[Query] = []
+        self.running_passes = 0
+        # For each lane, the queries that still need each pass.
+        self._waiting: dict[Hashable, dict[PassKey, deque[int]]] = {}
         self._answers: dict[int, Bytes] = {}
 
-        for shape, positions in self._positions_by_shape().items():
-            segments = [range(geometry.messages)]
-            if in_segments:
-                segments = _segments(backend, geometry, queries[positions[0]])
-            for segment in segments:
-                self.waiting[PassKey(backend, shape, segment)] = deque(positions)
+        positions_by_extent: dict[Extent, list[int]] = defaultdict(list)
+        for extent, queries in work:
+            first = len(self.queries)
+            self.queries += queries
+            positions_by_extent[extent] += range(first, len(self.queries))
+        for extent, positions in positions_by_extent.items():
+            self._plan_passes(extent, positions, in_segments)
 
-    def _positions_by_shape(self) -> dict[Hashable, list[int]]:
+    def _plan_passes(self, extent: Extent, positions: list[int], in_segments: bool) -> None:
+        lane = extent.array.backend.lane_of(extent.messages)
+        passes = self._waiting.setdefault(lane, {})
+        for shape, sharers in self._group_by_shape(extent, positions).items():
+            segments = [range(len(extent.messages))]
+            if in_segments:
+                segments = _segments(extent, self.queries[sharers[0]])
+            for segment in segments:
+                passes[PassKey(extent, lane, shape, segment)] = deque(sharers)
+
+    def _group_by_shape(self, extent: Extent, positions: list[int]) -> dict[Hashable, list[int]]:
         """Group the queries that may share a pass. Only selections share with other jobs."""
         groups: dict[Hashable, list[int]] = defaultdict(list)
-        sparse_scans = 0.0  # how many datasets' worth the sparse queries so far will read
-        for position, query in enumerate(self.queries):
+        sparse_scans = 0.0  # how many extents' worth the sparse queries so far will read
+        for position in positions:
+            query = self.queries[position]
             shape: Hashable
             if isinstance(query, SelectionQuery):
                 shape = query.shape
@@ -58,18 +81,46 @@ class Job:
                 # A bucket query is a pass by itself.
                 shape = (id(self), "buckets", position)
             else:
-                # Sparse queries share no reads, so a pass takes about one dataset's worth of them.
+                # Sparse queries share no reads, so a pass takes about one extent's worth of them.
                 shape = (id(self), int(sparse_scans))
-                sparse_scans += len(query.numbers) / (self.geometry.messages * query.subpackets)
+                sparse_scans += len(query.numbers) / (len(extent.messages) * query.subpackets)
             groups[shape].append(position)
         return groups
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether it needs a pass that has not begun."""
+        return bool(self._waiting)
+
+    def next_passes(self) -> Iterator[PassKey]:
+        """Yield the first pass that it needs in each of its first few lanes."""
+        for passes in islice(self._waiting.values(), _LANES_AHEAD):
+            yield next(iter(passes))
+
+    def segments_like(self, first: PassKey) -> list[PassKey]:
+        """List a lane's first pass, and those that differ from it only in their segment."""
+
+        def is_alike(key: PassKey) -> bool:
+            return key.shape == first.shape and key.extent == first.extent
+
+        return list(takewhile(is_alike, self._waiting[first.lane]))
+
+    def waiting_for(self, key: PassKey) -> Sequence[int]:
+        """The positions of the queries that need this pass."""
+        passes = self._waiting.get(key.lane)
+        if not passes:
+            return ()
+        return passes.get(key, ())
+
     def take(self, key: PassKey, count: int) -> list[int]:
         """Remove and return the first `count` of the queries that wait for this pass."""
-        waiting = self.waiting[key]
+        passes = self._waiting[key.lane]
+        waiting = passes[key]
         positions = [waiting.popleft() for _ in range(count)]
         if not waiting:
-            del self.waiting[key]
+            del passes[key]
+        if not passes:
+            del self._waiting[key.lane]
         return positions
 
     def add_answer(self, position: int, answer: Bytes, pass_was_shared: bool) -> None:
@@ -83,6 +134,8 @@ class Job:
             self._answers[position] = answer
 
     def finish(self) -> None:
+        if self.future.done():  # it failed, and lacks some answers
+            return
         answers = [self._answers[position] for position in range(len(self.queries))]
         with suppress(InvalidStateError):  # the call was cancelled meanwhile
             self.future.set_result(answers)
@@ -92,10 +145,15 @@ class Job:
             self.future.set_exception(error)
 
 
-def _segments(backend: Backend, geometry: Geometry, query: Query) -> list[range]:
-    """Divide the messages into as many segments as pay off for queries of this shape."""
-    if not backend.divisible or not isinstance(query, SelectionQuery):
-        return [range(geometry.messages)]
-    column_height = geometry.messages // query.block_length
-    count = min(SEGMENTS, geometry.data_bytes // SEGMENT_BYTES, column_height // SEGMENT_HEIGHT)
-    return shard_ranges(geometry.messages, max(1, count))
+def _segments(extent: Extent, query: Query) -> list[range]:
+    """Divide an extent into as many segments as pay off for queries of this shape."""
+    messages = len(extent.messages)
+    data_bytes = extent.geometry.data_bytes
+    # Readers spread over the regions, so few would come in time to join a pass over a small one.
+    is_small_region = not extent.is_whole and data_bytes <= SMALL_PASS_BYTES
+    is_divisible = extent.array.backend.divisible and not is_small_region
+    if not is_divisible or not isinstance(query, SelectionQuery):
+        return [range(messages)]
+    column_height = messages // query.block_length
+    count = min(SEGMENTS, data_bytes // SEGMENT_BYTES, column_height // SEGMENT_HEIGHT)
+    return shard_ranges(messages, max(1, count))

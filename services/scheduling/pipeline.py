@@ -1,81 +1,134 @@
-"""Feeds the queries of one call to the batchers, a chunk at a time."""
+"""Feeds the queries of one call to the batchers, a bundle at a time.
+
+A bundle is one chunk of a large group of queries, or else all the chunks of several small groups.
+So a request about many small extents takes few trips to the batchers' threads, and its passes can
+run side by side.
+"""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 from pcbr.core.geometry import Bytes
-from pcbr.core.query import KeyQuery, WireQuery
+from pcbr.core.query import BucketQuery, KeyQuery, WireQuery
 from pcbr.services.scheduling.batcher import Batcher
-from pcbr.services.scheduling.chunks import Chunk, cut_into_chunks, encode_responses
-from pcbr.services.version import Array, Version
+from pcbr.services.scheduling.chunks import (
+    SLICE_BYTES,
+    Chunk,
+    cut_into_chunks,
+    encode_responses,
+    held_bytes,
+)
+from pcbr.services.scheduling.jobs import ExtentQueries
+from pcbr.services.version import Extent, Version
 
 # Work beyond any of these limits leaves the event loop, where it would hold up the other calls.
 _INLINE_MESSAGES = 1 << 20  # to expand keys for
 _INLINE_KEY_QUERIES = 4  # to expand, each of which takes 0.3 ms however small its array is
 _INLINE_GROUPS = 8  # to answer, however trivial the pass of each one is
 
+_STREAMED_BUCKETS_BYTES = 8 << 20  # over a longer extent, each table is sent as soon as it is made
+
 
 class QueryGroup(NamedTuple):
-    """Queries that follow each other in a request, and are about one array."""
+    """Queries that follow each other in a request, and are about one extent."""
 
     first_number: int  # of its first query, within the request
     queries: list[WireQuery]
-    array: Array
+    extent: Extent
     batcher: Batcher
     version: Version | None = None  # only held, since its back end closes once nothing holds it
 
 
-class PendingChunk(NamedTuple):
-    """A chunk that was submitted, and the future of its answers."""
+Bundle = list[tuple[QueryGroup, Chunk]]
 
-    chunk: Chunk
-    answers: asyncio.Future[list[Bytes]]
+
+class PendingBundle(NamedTuple):
+    """A bundle that was submitted, and the future of its answers from each batcher."""
+
+    bundle: Bundle
+    answers: dict[Batcher, asyncio.Future[list[Bytes]]]
 
     async def responses(self) -> Iterator[bytes]:
         """Wait for the answers. They stay in memory until their last response has been taken."""
-        return encode_responses(self.chunk, await self.answers)
+        unused = {batcher: iter(await future) for batcher, future in self.answers.items()}
+        slices: Chunk = []
+        answers: list[Bytes] = []
+        for group, chunk in self.bundle:
+            slices += chunk
+            answers += islice(unused[group.batcher], len(chunk))
+        return encode_responses(slices, answers)
+
+    def cancel(self) -> None:
+        for future in self.answers.values():
+            future.cancel()
 
 
 class Pipeline:
-    """The chunks of one call that have yet to be submitted."""
+    """The bundles of one call that have yet to be submitted."""
 
     def __init__(self, groups: Sequence[QueryGroup], pass_bytes: int) -> None:
-        self._chunks = _chunks_of(groups, pass_bytes)
-        self._is_slow_to_expand = _is_slow_to_expand(groups)
-        self._may_answer_inline = len(groups) <= _INLINE_GROUPS
+        self._bundles = _bundles_of(groups, pass_bytes)
+        self._has_few_groups = len(groups) <= _INLINE_GROUPS
+        self._is_slow_to_cut = not self._has_few_groups or _is_slow_to_expand(groups)
 
-    async def submit_next(self) -> PendingChunk | None:
-        """Start computing the next chunk, or return None if there is no other."""
-        if self._is_slow_to_expand:
-            upcoming = await asyncio.to_thread(self._cut_next)
+    async def submit_next(self) -> PendingBundle | None:
+        """Start computing the next bundle, or return None if there is no other."""
+        if self._is_slow_to_cut:
+            bundle = await asyncio.to_thread(self._cut_next)
         else:
-            upcoming = self._cut_next()
-        if upcoming is None:
+            bundle = self._cut_next()
+        if bundle is None:
             return None
-        group, chunk = upcoming
-        return PendingChunk(chunk, self._submit(group, chunk))
+        work: dict[Batcher, list[ExtentQueries]] = defaultdict(list)
+        for group, chunk in bundle:
+            queries = [query_slice.query for query_slice in chunk]
+            work[group.batcher].append(ExtentQueries(group.extent, queries))
+        answers = {batcher: self._submit(batcher, work[batcher]) for batcher in work}
+        return PendingBundle(bundle, answers)
 
-    def _cut_next(self) -> tuple[QueryGroup, Chunk] | None:
-        return next(self._chunks, None)
+    def _cut_next(self) -> Bundle | None:
+        return next(self._bundles, None)
 
-    def _submit(self, group: QueryGroup, chunk: Chunk) -> asyncio.Future[list[Bytes]]:
-        array = group.array
-        queries = [query_slice.query for query_slice in chunk]
-        if self._may_answer_inline:
-            answers = group.batcher.answer_if_trivial(array.backend, array.geometry, queries)
+    def _submit(self, batcher: Batcher, work: list[ExtentQueries]) -> asyncio.Future[list[Bytes]]:
+        if self._has_few_groups:
+            answers = batcher.answer_if_trivial(work)
             if answers:
                 finished = asyncio.get_running_loop().create_future()
                 finished.set_result(answers)
                 return finished
-        return asyncio.wrap_future(group.batcher.submit(array.backend, array.geometry, queries))
+        return asyncio.wrap_future(batcher.submit(work))
 
 
-def _chunks_of(groups: Sequence[QueryGroup], pass_bytes: int) -> Iterator[tuple[QueryGroup, Chunk]]:
+def _bundles_of(groups: Sequence[QueryGroup], pass_bytes: int) -> Iterator[Bundle]:
+    bundle: Bundle = []
+    bundle_bytes = 0
     for group in groups:
-        geometry = group.array.geometry
-        for chunk in cut_into_chunks(group.queries, geometry, group.first_number, pass_bytes):
-            yield group, chunk
+        geometry = group.extent.geometry
+        size = sum(held_bytes(query, geometry) for query in group.queries)
+        is_streamed = size > SLICE_BYTES or _has_slow_buckets(group)
+        if bundle and (is_streamed or bundle_bytes + size > SLICE_BYTES):
+            yield bundle
+            bundle = []
+            bundle_bytes = 0
+
+        chunks = cut_into_chunks(group.queries, geometry, group.first_number, pass_bytes)
+        if is_streamed:
+            for chunk in chunks:
+                yield [(group, chunk)]
+        else:
+            bundle += [(group, chunk) for chunk in chunks]
+            bundle_bytes += size
+    if bundle:
+        yield bundle
+
+
+def _has_slow_buckets(group: QueryGroup) -> bool:
+    if group.extent.geometry.data_bytes <= _STREAMED_BUCKETS_BYTES:
+        return False
+    return any(isinstance(query, BucketQuery) for query in group.queries)
 
 
 def _is_slow_to_expand(groups: Sequence[QueryGroup]) -> bool:
@@ -85,5 +138,5 @@ def _is_slow_to_expand(groups: Sequence[QueryGroup]) -> bool:
         for query in group.queries:
             if isinstance(query, KeyQuery):
                 key_queries += 1
-                messages += group.array.geometry.messages
+                messages += len(group.extent.messages)
     return key_queries > _INLINE_KEY_QUERIES or messages > _INLINE_MESSAGES

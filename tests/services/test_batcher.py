@@ -16,12 +16,17 @@ from pcbr.core.geometry import Geometry
 from pcbr.gpu_kernels.fallback import NumpyBackend
 from pcbr.services.scheduling import chunks
 from pcbr.services.scheduling.batcher import Batcher
+from pcbr.services.scheduling.jobs import ExtentQueries
 from pcbr.services.scheduling.pipeline import QueryGroup
 from pcbr.services.service import Service
-from pcbr.services.versions import Array
+from pcbr.services.version import Array, Extent
 
 RNG = np.random.default_rng(0)
 DATA = RNG.integers(0, 256, (12, 10), np.uint8)
+
+
+def whole(backend):
+    return Extent(Array(Geometry(DATA.size, 10), backend), range(len(DATA)))
 
 
 class Gated(NumpyBackend):
@@ -55,7 +60,7 @@ def ask(backend):
     def submit(*folds, to=backend):
         others = {"sparse": sparse(RNG, 12, 1, [12]), "buckets": buckets(RNG, 12, 7)}
         queries = [others.get(fold) or selections(RNG, 1, 12, 1, fold)[0] for fold in folds]
-        future = batcher.submit(to, Geometry(DATA.size, 10), queries)
+        future = batcher.submit([ExtentQueries(whole(to), queries)])
         future.expected = [reference.answer(query, DATA).tolist() for query in queries]
         return future
 
@@ -120,14 +125,14 @@ def test_a_lone_query_at_an_idle_server_takes_one_pass(monkeypatch):
     for count in 1, 2:
         with closing(Batcher(lambda queries, seconds: passes.append(queries))) as batcher:
             queries = selections(RNG, count, 12)
-            batcher.submit(NumpyBackend(DATA), Geometry(DATA.size, 10), queries).result(60)
+            batcher.submit([ExtentQueries(whole(NumpyBackend(DATA)), queries)]).result(60)
     assert passes == [1, 2, 2]
 
 
 def test_calls_share_a_pass_as_far_as_their_answers_fit(backend):
     with closing(Batcher(pass_bytes=100)) as batcher:
         for count in 4, 1, 1, 1:  # a query's answer is 40 bytes
-            batcher.submit(backend, Geometry(DATA.size, 10), selections(RNG, count, 12, 1, 4))
+            batcher.submit([ExtentQueries(whole(backend), selections(RNG, count, 12, 1, 4))])
             if count == 4:
                 assert backend.current() == [4] * 4, "one call's chunk is never split"
         assert [backend.next(), backend.next()] == [[4, 4], [4]]
@@ -168,12 +173,13 @@ def test_portions_are_bounded_and_cover_the_answers_in_order(monkeypatch):
 @pytest.mark.parametrize("ready", [0, 1], ids=["while computing", "while writing"])
 def test_a_cancelled_call_withdraws_its_portion(monkeypatch, ready):
     monkeypatch.setattr(chunks, "SLICE_BYTES", 10)
+    monkeypatch.setattr("pcbr.services.scheduling.pipeline.SLICE_BYTES", 10)
     futures = []
 
-    def submit(backend, geometry, queries):
+    def submit(work):
         futures.append(Future())
         if len(futures) <= ready:
-            futures[-1].set_result(NumpyBackend(DATA).answer(queries))
+            futures[-1].set_result(NumpyBackend(DATA).answer(work[0].queries))
         return futures[-1]
 
     async def call_and_cancel():
@@ -184,7 +190,7 @@ def test_a_cancelled_call_withdraws_its_portion(monkeypatch, ready):
         group = QueryGroup(
             0,
             queries,
-            Array(Geometry(DATA.size, 10), None),
+            whole(None),
             Mock(submit=submit, answer_if_trivial=lambda *_: None),
         )
         call = asyncio.create_task(service._answer([group], ticket, context))

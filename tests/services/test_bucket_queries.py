@@ -56,7 +56,7 @@ def test_keys_are_charged_as_expanded_and_expand_a_portion_at_a_time():
     geometry = Geometry(1 << 30, 64)
     (query_set,) = Keys(2, geometry.messages, 64, 1).query_sets(0, Randomness())
     queries = [query_set.queries[0]] * 1024
-    charged = chunks.room_needed(queries, geometry)
+    charged = chunks.room_needed((query, geometry) for query in queries)
     tracemalloc.start()
     first = next(chunks.cut_into_chunks(queries, geometry))
     peak = tracemalloc.get_traced_memory()[1]

@@ -1,5 +1,7 @@
 """Queries that cover only some messages of their array, through real servers."""
 
+import os
+
 import grpc
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from support.schemes.in_memory import seeded
 
 from pcbr.core.formats import wire
 from pcbr.core.schemes.keys import Keys
+from pcbr.gpu_kernels import paging
 from pcbr.services.datasets.dataset import open_dataset
 from pcbr.v1 import pcbr_pb2 as pb
 
@@ -118,3 +121,39 @@ def test_max_region_is_announced_and_limits_only_the_messages(dataset, limited):
     whole = request_for(dataset, placed(0, range(MESSAGES)))
     whole.queries[0].ClearField("extent")
     assert "--region" in refusal(limited, whole)
+
+
+def test_a_request_of_many_small_extents_is_answered_together(dataset, limited):
+    rng = np.random.default_rng(0)
+    extents = [range(first, first + 9) for first in range(0, 2000, 2)]
+    placed_queries = [(0, extent, selections(rng, 1, 9)[0]) for extent in extents]
+    check_answers(limited, dataset, placed_queries)
+    assert len(list(limited.Retrieve(request_for(dataset, placed_queries)))) == 1
+
+
+def test_only_the_extent_is_read_from_disk(tmp_path, enter):
+    message_bytes = 64 << 10
+    path = random_dataset(tmp_path, 256 * message_bytes, message_bytes)[0]
+    servers = enter(Servers(path, 1, "--max-region=2MiB"))
+    service = stub(enter(channel(servers.addresses[0])))
+    dataset = open_dataset(path)
+    extent = range(37, 70)
+    (query,) = selections(np.random.default_rng(0), 1, len(extent))
+
+    # The system keeps pages that a process has mapped, as the server did to check them. To cut
+    # the file short and write it again drops those too.
+    content = (path / "messages").read_bytes()
+    (path / "messages").chmod(0o600)
+    with open(path / "messages", "wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def messages_in_memory():
+        return [number for number, row in enumerate(dataset.data) if paging.is_in_memory(row)]
+
+    could_evict = not messages_in_memory()  # a file system in memory has no disk to read from
+    check_answers(service, dataset, [(0, extent, query)])
+    if could_evict:
+        assert messages_in_memory() == list(extent)

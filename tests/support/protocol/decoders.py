@@ -28,18 +28,19 @@ PAGE = DERIVED.arrays[16].tobytes()
 
 
 def check_request(serialized):
-    for query in wire.Request(serialized).queries(MESSAGES):
-        rows = reference.matrix(query, MESSAGES)
-        assert 1 <= len(rows) == query.rows <= MESSAGES * query.subpackets + 6
-        assert sum(map(len, rows)) <= MESSAGES * query.subpackets
+    for _, extent, query in wire.Request(serialized).placed_queries(MESSAGES):
+        assert 0 <= extent.start < extent.stop <= MESSAGES
+        messages = len(extent)
+        rows = reference.matrix(query, messages)
+        assert 1 <= len(rows) == query.rows <= messages * query.subpackets + 6
+        assert sum(map(len, rows)) <= messages * query.subpackets
         for row in rows:
-            assert all(0 <= m < MESSAGES and 0 <= j < query.subpackets for m, j in row)
+            assert all(0 <= m < messages and 0 <= j < query.subpackets for m, j in row)
             assert list(row) == sorted(set(row))
             assert row or not isinstance(query, SparseQuery)
-        plain = expand(query, MESSAGES) if isinstance(query, KeyQuery) else query
-        assert np.array_equal(
-            NativeBackend(DATA, 1).answer([plain])[0], reference.answer(query, DATA)
-        )
+        plain = expand(query, messages) if isinstance(query, KeyQuery) else query
+        (answer,) = NativeBackend(DATA, 1).over(extent).answer([plain])
+        assert np.array_equal(answer, reference.answer(query, DATA[extent.start : extent.stop]))
 
 
 def check_manifest(stored):
@@ -50,8 +51,8 @@ def check_manifest(stored):
 
 
 def check_deep_keys(serialized):
-    for query in wire.Request(serialized).queries(300):
-        if isinstance(query, KeyQuery):
+    for _, extent, query in wire.Request(serialized).placed_queries(300):
+        if isinstance(query, KeyQuery) and len(extent) == 300:
             digits = expand(query, 300).digits
             assert len(digits) == 38 and digits[-1] < 16
             assert digits[0] & 1 == reference.key_digits(query.keys, 1)[0]
@@ -102,6 +103,11 @@ def query_of(scheme):
     return wire.encode_query(next(scheme.query_sets(0, seeded())).queries[0], MESSAGES)
 
 
+def query_of_last_two(scheme):
+    query = next(scheme.query_sets(0, seeded())).queries[0]
+    return wire.encode_query(query, 2, extent=range(MESSAGES - 2, MESSAGES))
+
+
 VALID = {
     "sparse": (check_request, query_of(Capacity(2, MESSAGES, 1, 1))),
     "selection": (check_request, query_of(Compact(5, MESSAGES, 1, 2))),
@@ -110,6 +116,9 @@ VALID = {
         wire.encode_query(buckets(np.random.default_rng(0), MESSAGES, 5, 2), MESSAGES),
     ),
     "keys": (check_request, query_of(Keys(2, MESSAGES, 1, 2))),
+    "sparse extent": (check_request, query_of_last_two(Capacity(2, 2, 1, 1))),
+    "selection extent": (check_request, query_of_last_two(Compact(5, 2, 1, 2))),
+    "keys extent": (check_request, query_of_last_two(Keys(2, 2, 1, 2))),
     "deep keys": (
         check_deep_keys,
         wire.encode_query(next(Keys(2, 300, 1, 2).query_sets(0, seeded())).queries[0], 300),

@@ -83,7 +83,7 @@ def test_unread_answers_take_about_what_the_queue_allows(
 
 @pytest.mark.parametrize(("count", "on_the_loop"), [(1, True), (1024, False)])
 def test_many_key_queries_are_checked_and_expanded_off_the_loop(monkeypatch, count, on_the_loop):
-    threads = {"expand": set(), "_decode_query": set()}
+    threads = {"expand": set(), "decode_query": set()}
 
     def watch(module, name):
         original = getattr(module, name)
@@ -95,7 +95,7 @@ def test_many_key_queries_are_checked_and_expanded_off_the_loop(monkeypatch, cou
         monkeypatch.setattr(module, name, watched)
 
     watch(keys, "expand")
-    watch(wire, "_decode_query")
+    watch(wire.requests, "decode_query")
     data = np.zeros((8, 4), np.uint8)
     array = Array(Geometry(data.size, 4), NumpyBackend(data))
     version = Mock(pages={}, dataset=Mock(data=data), array=lambda number: array)

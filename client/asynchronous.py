@@ -118,6 +118,8 @@ class AsyncClient:
     retrieve_many = _awaited(Client.retrieve_many)
     read = _awaited(Client.read)
     read_many = _awaited(Client.read_many)
+    lookup = _awaited(Client.lookup)
+    lookup_many = _awaited(Client.lookup_many)
     read_file = _awaited(Client.read_file)
     download = _awaited(Client.download)
     stat = _awaited(Client.stat)

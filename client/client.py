@@ -16,6 +16,7 @@ from pcbr.client.files.stand_ins import StandIns
 from pcbr.client.files.windows import Windows
 from pcbr.client.network.server_pool import ServerPool
 from pcbr.client.network.servers import Server, StrPath
+from pcbr.client.records.table import Key, RecordTable
 from pcbr.client.retrieval.planning import Choices
 from pcbr.client.retrieval.retriever import Retriever
 from pcbr.client.retrieval.traffic import Meter, Traffic
@@ -173,6 +174,17 @@ class Client:
         spans = [retriever.geometry.byte_range(offset, length) for offset in offsets]
         return list(retriever.fetch_many(spans))
 
+    def lookup(self, key: Key) -> bytes | None:
+        """A key's value in a table of records, or None if it has none. A failure is an error.
+
+        Hides the key, and whether it is there.
+        """
+        return self._records.lookup(key)
+
+    def lookup_many(self, keys: Iterable[Key]) -> list[bytes | None]:
+        """`lookup` for each key, as one batch. Every key is checked before any is sent."""
+        return self._records.lookup_many(keys)
+
     def files(self, folder: Name = "") -> Iterator[FileInfo]:
         """All files below a folder, in the bytewise order of their names."""
         names = self._names
@@ -282,6 +294,7 @@ class Client:
         """Move to the newest version that the servers share. Open files keep the one they have."""
         retriever = Retriever(self._pool, self._meter, self._choices, self._pinned)
         self._names = Names(retriever, self._stand_ins)
+        self._records = RecordTable(retriever)
 
     def close(self) -> None:
         if not self._is_snapshot:

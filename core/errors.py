@@ -36,6 +36,10 @@ class DatasetError(PcbrError):
     """A dataset cannot be written, is damaged, or is not the same on all servers."""
 
 
+class MalformedTableError(DatasetError):
+    """A table of records has the right digests, but was not packed as it should be."""
+
+
 class WithdrawnError(DatasetError):
     """The servers have moved on from a client's version. Each front end has its own remedy."""
 

@@ -19,7 +19,7 @@ NOT_IN_CORE = {"asyncio", "concurrent", "grpc", "http", "socket", "threading", "
 NOT_IN_CORE |= {"pathlib", "shutil", "ssl", "tempfile"}
 # From the ground up: each part imports only those before it. The last are the rest of the folder.
 STACKS = {
-    "client": ["network", "retrieval", "files", "downloads"],
+    "client": ["network", "retrieval", "files", "downloads", "records"],
     "services": ["datasets"],
 }
 FRONT_ENDS = "client/filesystem/*.py", "client/gateway/*.py", "cli/**/*.py"

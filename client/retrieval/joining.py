@@ -7,6 +7,7 @@
 
 import os
 import threading
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
@@ -50,6 +51,7 @@ class Joiner(Generic[_Item, _Result]):
 
     def __init__(self) -> None:
         self._lock = forks.lock()
+        self._unfinished: Counter[Hashable] = Counter()  # groups of each kind, open or sent
         self._open_groups: dict[Hashable, _Group[_Item, _Result]] = {}
 
     def submit(
@@ -84,10 +86,14 @@ class Joiner(Generic[_Item, _Result]):
 
     def _open_group(self, kind: Hashable) -> _Group[_Item, _Result]:
         now = monotonic()
-        # The main thread is no worker of a pool, so it has no reason to expect company.
-        is_main_thread = threading.current_thread() is threading.main_thread()
-        departure = now if is_main_thread else now + LONE_WAIT_SECONDS
-        group = _Group[_Item, _Result](departure, now + LONGEST_WAIT_SECONDS)
+        if threading.current_thread() is threading.main_thread():
+            wait = 0.0  # it is no worker of a pool, so it has no reason to expect company
+        elif self._unfinished[kind]:
+            wait = QUIET_SECONDS  # others are reading, so more are likely to come
+        else:
+            wait = LONE_WAIT_SECONDS
+        group = _Group[_Item, _Result](now + wait, now + LONGEST_WAIT_SECONDS)
+        self._unfinished[kind] += 1
         self._open_groups[kind] = group
         return group
 
@@ -118,6 +124,7 @@ class Joiner(Generic[_Item, _Result]):
     ) -> None:
         with self._lock:
             self._close(kind, group)
+            self._unfinished -= Counter([kind])
             reads = group.reads
             group.reads = []  # each future refers to the group, and must not keep others' results
         failure = running.exception()

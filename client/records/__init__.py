@@ -1,0 +1,1 @@
+"""Look-ups in a table of keys and values, built on the retrieval of blocks alone."""

@@ -15,9 +15,10 @@ from pcbr.core.errors import PcbrError, UsageError, WithdrawnError
 # Each is a module with `configure(parser)` and `run(arguments)`, imported only when it is used.
 COMMANDS = {
     "demo": "watch two local servers hand over a range without learning which",
-    "pack": "turn a file or a folder into a dataset, and print its id",
+    "pack": "turn a file, a folder or a table into a dataset, and print its id",
     "serve": "answer private queries about a dataset",
     "get": "retrieve files, folders, blocks or a byte range",
+    "lookup": "look keys up in a table of records",
     "ls": "list the dataset's files",
     "gateway": "serve the files over local HTTP, for unmodified programs",
     "info": "show what the servers hold",
@@ -31,6 +32,7 @@ _BROKEN_PIPE_STATUS = 141  # what a shell reports for SIGPIPE
 # A signal ends these at once. They leave nothing behind, and they go on to import CuPy or Dask,
 # where an exception could be lost.
 _NEED_NO_CLEAN_UP = "serve", "bench"
+_TAKE_MANY_WORDS = "get", "lookup"  # names or keys
 
 
 class _Parser(argparse.ArgumentParser):
@@ -63,9 +65,9 @@ def build_parser(wanted: Collection[str]) -> tuple[argparse.ArgumentParser, dict
 
 def _parse(words: Sequence[str]) -> argparse.Namespace:
     parser, command_parsers = build_parser(wanted=words[:1])
-    if "get" in command_parsers and "--" not in words:
-        # Names may stand on both sides of an option, which only a command's own parser allows.
-        return command_parsers["get"].parse_intermixed_args(words[1:])
+    if command_parsers.keys() & _TAKE_MANY_WORDS and "--" not in words:
+        # Words may stand on both sides of an option, which only a command's own parser allows.
+        return command_parsers[words[0]].parse_intermixed_args(words[1:])
     return parser.parse_args(words or ["--help"])
 
 

@@ -15,6 +15,7 @@ import {
   type Settings,
   signalOf,
 } from "./options.js";
+import { Table } from "./records/table.js";
 import { Retriever } from "./retrieval/retriever.js";
 import { noTraffic, type Traffic } from "./retrieval/traffic.js";
 import { type Block, checkBlock, coveringBlock, trim } from "./schemes/blocks.js";
@@ -33,6 +34,7 @@ interface View {
   info: DatasetInfo;
   retriever: Retriever;
   names: Names;
+  table: Table;
 }
 
 /** Private, verified reads of one dataset. Calls may overlap. */
@@ -99,7 +101,11 @@ export class Client {
     if (hasShortId) await names.index();
     const { id, dataBytes, messageBytes, messages } = retriever.manifest;
     const info = Object.freeze({ id, dataBytes, messageBytes, messages });
-    this.#view = { info, retriever, names };
+    const table = new Table(info, {
+      retrieve: retrieve.bind(undefined, retriever),
+      retrieveMany: retrieveMany.bind(undefined, retriever),
+    });
+    this.#view = { info, retriever, names, table };
   }
 
   /** Returns the id with its summary's hash. With a pinned short id, it comes from the tables. */
@@ -114,10 +120,7 @@ export class Client {
 
   /** Returns `count` messages from `start`, without padding past the data. Servers learn `count`. */
   async retrieve(start: number, count: number, options: ReadOptions = {}): Promise<Uint8Array> {
-    const { retriever } = this.#view;
-    const block = { start, count };
-    const [decoded] = await fetchJoined(retriever, [block], signalOf(options));
-    return withoutPadding(retriever, block, decoded!);
+    return retrieve(this.#view.retriever, start, count, signalOf(options));
   }
 
   /** Does `retrieve` for each start, in batches. Every start is checked before any is sent. */
@@ -126,11 +129,7 @@ export class Client {
     count: number,
     options: ReadOptions = {},
   ): Promise<Uint8Array[]> {
-    const { retriever } = this.#view;
-    const blocks = Array.from(starts, (start) => ({ start, count }));
-    checkBlocks(retriever, blocks);
-    const cut = (decoded: Uint8Array, n: number) => withoutPadding(retriever, blocks[n]!, decoded);
-    return retriever.fetchInBatches(blocks, cut, signalOf(options));
+    return retrieveMany(this.#view.retriever, starts, count, signalOf(options));
   }
 
   /** Returns `length` bytes from `offset`, or fewer at the end. Servers learn roughly `length`. */
@@ -155,6 +154,25 @@ export class Client {
     const cut = (decoded: Uint8Array, n: number) =>
       trim(manifest, blocks[n]!, decoded, offsetList[n]!, length);
     return retriever.fetchInBatches(blocks, cut, signalOf(options));
+  }
+
+  /**
+   * Returns a key's value in a table of records, or undefined if the table does not hold the key.
+   * Servers learn neither the key nor whether it is there.
+   */
+  async lookup(
+    key: string | Uint8Array,
+    options: ReadOptions = {},
+  ): Promise<Uint8Array | undefined> {
+    return this.#view.table.lookup(key, signalOf(options));
+  }
+
+  /** Does `lookup` for each key, in batches. Servers learn the number of keys, with repeats. */
+  async lookupMany(
+    keys: Iterable<string | Uint8Array>,
+    options: ReadOptions = {},
+  ): Promise<(Uint8Array | undefined)[]> {
+    return this.#view.table.lookupMany(keys, signalOf(options));
   }
 
   /** Lists every file, in the bytewise order of their names. This downloads the index. */
@@ -207,6 +225,29 @@ export class Client {
   close(): void {
     this.#pool.close();
   }
+}
+
+async function retrieve(
+  retriever: Retriever,
+  start: number,
+  count: number,
+  signal?: AbortSignal,
+): Promise<Uint8Array> {
+  const block = { start, count };
+  const [decoded] = await fetchJoined(retriever, [block], signal);
+  return withoutPadding(retriever, block, decoded!);
+}
+
+async function retrieveMany(
+  retriever: Retriever,
+  starts: Iterable<number>,
+  count: number,
+  signal?: AbortSignal,
+): Promise<Uint8Array[]> {
+  const blocks = Array.from(starts, (start) => ({ start, count }));
+  checkBlocks(retriever, blocks);
+  const cut = (decoded: Uint8Array, n: number) => withoutPadding(retriever, blocks[n]!, decoded);
+  return retriever.fetchInBatches(blocks, cut, signal);
 }
 
 /**

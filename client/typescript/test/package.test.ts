@@ -18,10 +18,18 @@ test("the public names", () => {
   const methods = Object.getOwnPropertyNames(pcbr.Client.prototype);
   assert.deepEqual(methods, [
     "constructor",
+    "info",
+    "servers",
+    "region",
+    "traffic",
+    "refresh",
+    "longId",
     "retrieve",
     "retrieveMany",
     "read",
     "readMany",
+    "lookup",
+    "lookupMany",
     "files",
     "stat",
     "readFile",

@@ -1,7 +1,7 @@
 // The checks of proto/vectors.json. They use nothing of Node, so that Chromium runs them too.
 import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
 import { hex, sha256, unhex, utf8 } from "../dist/bytes.js";
-import { DatasetError, ServerError } from "../dist/errors.js";
+import { DatasetError, type PcbrError, ServerError, UsageError } from "../dist/errors.js";
 import { indexFinder, parseIndex } from "../dist/files/listing.js";
 import { namePageFinder, namePageOf } from "../dist/files/name-pages.js";
 import { candidates, resolve } from "../dist/files/spellings.js";
@@ -10,10 +10,15 @@ import { deriveLongId, longIdOf } from "../dist/long-id.js";
 import { parseManifest } from "../dist/manifest.js";
 import { chooseDataset, parseReport } from "../dist/network/comparison.js";
 import { Pieces } from "../dist/network/pieces.js";
+import { findValue } from "../dist/records/block.js";
+import { parseHeader } from "../dist/records/header.js";
+import { placeOf } from "../dist/records/keys.js";
+import { layOut } from "../dist/retrieval/layout.js";
 import { SeparateBatch } from "../dist/retrieval/separate-batch.js";
 import { coveringBlock, trim } from "../dist/schemes/blocks.js";
 import { bucketCount, bucketOf } from "../dist/schemes/buckets.js";
 import { makeKeys } from "../dist/schemes/point-function.js";
+import { Grid, regionMessages } from "../dist/schemes/regions.js";
 import { blockAbove, digestsIn, parseSummary } from "../dist/summary.js";
 
 // biome-ignore lint/suspicious/noExplicitAny: the file has no schema
@@ -24,12 +29,69 @@ function same(actual: unknown, expected: unknown): void {
   if (got !== due) throw new Error(`${got} is not ${due}`);
 }
 
-async function refuses(work: () => unknown, kind: typeof ServerError | typeof DatasetError) {
+async function refuses(work: () => unknown, kind: new (...words: never[]) => PcbrError) {
   const error = await Promise.resolve()
     .then(work)
     .catch((error) => error);
   if (!(error instanceof kind)) throw new Error(`no ${kind.name}, but ${error}`);
   return error as ServerError;
+}
+
+function checkGrid(given: Json): void {
+  const array = { array: 0, messages: given.messages, messageBytes: given.message_bytes };
+  const grid = new Grid(array, given.region_bytes, given.count);
+  same(regionMessages(given.region_bytes, given.message_bytes, given.count), given.region_messages);
+  same(grid.regionOf(given.messages - 1) + 1, given.regions);
+  same(grid.widestExtent.messages, given.widest_extent);
+  for (const { start, region, blocks } of given.paths) {
+    same(grid.regionOf(start), region);
+    const levels = (blocks as Json[]).map((_, level) => ({
+      ...array,
+      array: level,
+      messages: Math.ceil(given.messages / 32 ** level),
+    }));
+    const tree = { levels, top: new Uint8Array() };
+    const [laidOut] = layOut(tree, grid, [{ start, count: given.count }]);
+    const path = laidOut!.levels.map(({ extent, blocks: [block] }) => ({
+      array: extent.array,
+      extent: { first: extent.first ?? 0, count: extent.messages },
+      start: block!.start,
+      count: block!.count,
+    }));
+    same(path, blocks);
+  }
+}
+
+/** Returns the value with that tag in hexadecimal, or null, as the vectors give it. */
+function valueIn(block: Uint8Array, messageBytes: number, tag: string): string | null {
+  const value = findValue(block, messageBytes, unhex(tag));
+  return value ? hex(value) : null;
+}
+
+async function checkTable(given: Json): Promise<void> {
+  const messageBytes = given.message_bytes;
+  const table = unhex(given.messages);
+  const sizes = { dataBytes: table.length, messageBytes };
+  const header = parseHeader(table.subarray(0, messageBytes), sizes);
+  same(
+    [header.ignoresCase, header.homes, header.blockLength, hex(header.salt)],
+    [given.ignore_case, given.homes, given.count, given.salt],
+  );
+  for (const due of given.look_ups) {
+    const { start, tag } = await placeOf(header, unhex(due.key));
+    same([start, hex(tag)], [1 + due.home, due.tag]);
+    const block = table.subarray(start * messageBytes, (start + given.count) * messageBytes);
+    same(valueIn(block, messageBytes, due.tag), due.value);
+  }
+}
+
+async function checkBadHeader(bad: Json): Promise<void> {
+  const message = new Uint8Array(bad.message_bytes);
+  message.set(unhex(bad.header));
+  const sizes = { dataBytes: bad.data_bytes, messageBytes: bad.message_bytes };
+  const kind = bad.error === "no table" ? UsageError : DatasetError;
+  const error = await refuses(() => parseHeader(message, sizes), kind);
+  same(error.message.includes("upgrade"), bad.error === "upgrade");
 }
 
 export async function checks(vectors: Json): Promise<Map<string, () => unknown>> {
@@ -170,5 +232,14 @@ export async function checks(vectors: Json): Promise<Map<string, () => unknown>>
       else same([found.offset, found.size], [given.entry.offset, given.entry.size]);
     }
   });
+
+  each("grid", vectors.regions.grids, checkGrid);
+
+  const { records } = vectors;
+  const lookUp = (given: Json) => valueIn(unhex(given.block), given.message_bytes, given.tag);
+  each("table", records.tables, checkTable);
+  each("block of records", records.blocks, (given) => same(lookUp(given), given.value));
+  each("bad header", records.bad_headers, checkBadHeader);
+  each("bad block", records.bad_blocks, (bad) => refuses(() => lookUp(bad), DatasetError));
   return all;
 }

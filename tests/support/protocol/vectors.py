@@ -17,7 +17,7 @@ from pcbr.services.datasets.dataset import open_dataset
 from pcbr.services.datasets.pack import pack
 from pcbr.v1 import pcbr_pb2 as pb
 from support.processes.running import write_folder
-from support.protocol import page_vectors, proof_vectors, region_vectors
+from support.protocol import page_vectors, proof_vectors, record_vectors, region_vectors
 from support.schemes import reference
 from support.schemes.in_memory import seeded
 
@@ -350,6 +350,7 @@ def build():
         ],
         "bad_answers": bad_answers(example, last),
         "regions": region_vectors.build(),
+        "records": record_vectors.build(),
     }
     return json.dumps(vectors, indent=1) + "\n"
 

@@ -181,6 +181,7 @@ def bad_headers():
             "error": error,
         }
 
+    whole_dataset = {"message_bytes": MESSAGE_BYTES, "data_bytes": 6 * MESSAGE_BYTES}
     cases = {
         "no magic": case("no table", magic=b"pcbr-kv1"),
         "a later version": case("upgrade", version=2),
@@ -188,6 +189,7 @@ def bad_headers():
         "not the dataset's message size": case(dataset={"message_bytes": 512}),
         "messages below 256 bytes": case(message_bytes=255),
         "messages above 65,536 bytes": case(message_bytes=65_537),
+        "message size of zero": case(message_bytes=0, dataset=whole_dataset),
         "no homes": case(homes=0),
         "block length of zero": case(count=0),
         "block above 16 MiB": case(count=65_537),

@@ -89,7 +89,7 @@ function lengthAt(payloads: Uint8Array, at: number) {
     stored |= (byte & 0x7f) << (7 * n);
     const hasMore = byte >= 0x80;
     if (hasMore) continue;
-    if (byte === 0) throw badBlock("a length is not in its shortest form");
+    if (stored === 0) throw badBlock("a length is negative");
     const valueBytes = stored - 1;
     if (valueBytes > MAX_VALUE_BYTES) throw badBlock("a value is longer than 1 MiB");
     return { valueBytes, end: at + n + 1 };

@@ -29,12 +29,11 @@ export interface Header {
 
 /** Parses message 0. A bad table passes its digests, so every limit is checked here. */
 export function parseHeader(message: Uint8Array, dataset: DatasetSizes): Header {
-  if (!equal(message.subarray(0, MAGIC.length), MAGIC)) {
+  if (message.length < HEADER_BYTES || !equal(message.subarray(0, MAGIC.length), MAGIC)) {
     throw new UsageError(
       "this dataset is no table of records: use readFile, or make one with `pcbr pack --records`",
     );
   }
-  if (message.length < HEADER_BYTES) throw badHeader("it is cut short");
 
   const fields = viewOf(message);
   const version = fields.getUint16(8, true);

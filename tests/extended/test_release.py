@@ -133,6 +133,16 @@ def test_a_released_server_gets_queries_over_the_whole_dataset(tmp_path, enter, 
     assert client.region is None and caplog.text.count("too old for regions") == 1
 
 
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_servers_serve_a_table_of_records(tmp_path, enter, release):
+    (tmp_path / "table.csv").write_text("".join(f"{n},value {n}\n" for n in range(3000)))
+    pack(TODAY, tmp_path / "table.csv", tmp_path / "table", "--records", "--key=1")
+    launcher = RELEASES[release].launcher
+    servers = [enter(Server(tmp_path / "table", launcher=launcher)) for _ in "ab"]
+    client = enter(Client([server.address for server in servers]))
+    assert client.lookup_many(["7", "007", "2999"]) == [b"value 7", None, b"value 2999"]
+
+
 @pairings
 def test_the_get_command(served, client, team):
     def get(*words, **options):

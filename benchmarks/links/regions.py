@@ -84,6 +84,11 @@ class Site:
         self._plain = RangeFile(far(web_server.address), dataset / MESSAGES)
         self.read_a_page()  # only warms up
 
+    def read_every_region(self) -> None:
+        """Bring back into memory what the system has dropped since the servers started."""
+        with Client(self.direct, region=REGION_BYTES) as client:
+            client.read_many(range(0, self.size, REGION_BYTES), PAGE_BYTES)
+
     def random_offset(self) -> int:
         return randrange(self.size // PAGE_BYTES) * PAGE_BYTES
 
@@ -138,6 +143,8 @@ def summarise(samples: list[Sample]) -> list[str]:
 
 
 def compare_sizes(small: Site, large: Site) -> None:
+    large.read_every_region()
+    small.read_every_region()
     small_samples = []
     large_samples = []
     for _ in range(READS):

@@ -94,12 +94,12 @@ class Names:
     def locate(self, name: Name, found: Entry | UsageError, largest_stand_in: int) -> Located:
         """The file to read for a name that has been looked up: its own, or else a stand-in.
 
-        The stand-in is as large as its drawn size class allows, up to `largest_stand_in`.
+        The stand-in has a size of its drawn size class, but at most `largest_stand_in`.
         """
         # The stand-in is drawn for every name, so that all take equally long.
         power = self._stand_ins.size_power(_as_bytes(name), self._files_by_power)
-        size = min(1 << power, self.largest_file, largest_stand_in)
-        stand_in = self._stand_in(name, size)
+        size = self._stand_ins.size_in_class(_as_bytes(name), power, self.largest_file)
+        stand_in = self._stand_in(name, min(size, largest_stand_in))
         if isinstance(found, FileInfo):
             return Located(found)
         if isinstance(found, FolderInfo):

@@ -49,6 +49,12 @@ class StandIns:
         running_totals = list(accumulate(files_by_power))
         return bisect_right(running_totals, self._draw(b"file", name, running_totals[-1]))
 
+    def size_in_class(self, name: bytes, power: int, largest_file: int) -> int:
+        """A size drawn from that class. Long files show theirs more exactly than by the class."""
+        greatest = min(1 << power, largest_file)
+        below_the_class = (1 << power) // 2
+        return greatest - self._draw(b"size", name, greatest - below_the_class)
+
     def _draw(self, purpose: bytes, name: bytes, bound: int) -> int:
         """A number below `bound`, keyed by the client's secret.
 

@@ -123,8 +123,12 @@ class WindowCache:
 
     def _start(self, fetch: _Fetch) -> tuple[_Retrieval, Callable[[_Retrieval], None]]:
         """Start a fetch. Return its retrieval, and what must be called when that has ended."""
-        spans = [window.span(self._retriever.geometry) for window in fetch.windows]
-        fetch.retrieval = self._retriever.submit(spans)
+        try:
+            spans = [window.span(self._retriever.geometry) for window in fetch.windows]
+            fetch.retrieval = self._retriever.submit(spans)
+        except Exception as error:  # its windows are in the cache, so their readers must be told
+            fetch.retrieval = forks.Pending()
+            fetch.retrieval.set_exception(error)
         self._running.add(fetch)
         return fetch.retrieval, partial(self._deliver, fetch, list(fetch.windows.values()))
 

@@ -2,12 +2,14 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from copy import copy
 from typing import Self
 
 from pcbr.client.files.stand_ins import Located
 from pcbr.client.files.window_cache import CachedWindow, WindowCache
 from pcbr.client.files.window_plan import WindowPlanner, WindowRead
 from pcbr.client.network import forks
+from pcbr.core.errors import PcbrError
 
 # Windows that go out together are in memory together, and the first byte waits for all of them.
 _GROUP_BYTES = 16 << 20
@@ -39,12 +41,23 @@ class WindowStream:
         self._bytes_left = 0  # none of a stand-in's bytes are handed over
         if self.file:
             self._bytes_left = sum(len(range(file.size)[part]) for part in parts)
+        self._failure: PcbrError | None = None
         self._lock = forks.lock()
 
     def __iter__(self) -> Self:
         return self
 
     def __next__(self) -> bytes:
+        if self._failure:
+            raise copy(self._failure)  # going on would leave a hole where the failed window was
+        try:
+            return self._next_piece()
+        except PcbrError as error:
+            self._failure = copy(error)
+            self.close()
+            raise
+
+    def _next_piece(self) -> bytes:
         data = self._receive()
         self._bytes_left -= len(data or b"")
         if self._bytes_left <= 0:

@@ -118,7 +118,11 @@ def spawn(work: Callable[[], _T], name: str) -> Future[_T]:
         else:
             future.set_result(result)
 
-    threading.Thread(target=run, name=name, daemon=True).start()
+    try:
+        threading.Thread(target=run, name=name, daemon=True).start()
+    except RuntimeError as error:  # the system allows no more threads
+        busy_block.close()
+        future.set_exception(error)
     return future
 
 

@@ -5,12 +5,15 @@ Every look-up is one block of the same length, whether its key is present, absen
 
 from collections.abc import Iterable
 from copy import copy
+from time import perf_counter, sleep
 
 from pcbr.client.retrieval.retriever import Retriever
 from pcbr.core.errors import MalformedTableError, UsageError
 from pcbr.core.formats.records import MAX_KEY_BYTES, Header, find_value
 
 Key = str | bytes
+
+_SEARCH_SECONDS_PER_BYTE = 50e-9  # about three times what a block of the shortest records takes
 
 
 class RecordTable:
@@ -26,7 +29,7 @@ class RecordTable:
         header = self._read_header()
         start, tag = header.locate(checked)
         block = self._retriever.fetch(self._retriever.geometry.block(start, header.block_length))
-        return find_value(block, tag, header.message_bytes)
+        return _search(block, tag, header)
 
     def lookup_many(self, keys: Iterable[Key]) -> list[bytes | None]:
         """The value of each key. Every key is checked before any is sent.
@@ -46,7 +49,7 @@ class RecordTable:
         failure = None
         for place, block in zip(places, self._retriever.fetch_many(spans), strict=True):
             try:
-                values.append(find_value(block, place.tag, header.message_bytes))
+                values.append(_search(block, place.tag, header))
             except MalformedTableError as error:
                 failure = copy(error)  # without its traceback, which would keep the keys
         if failure:
@@ -58,6 +61,18 @@ class RecordTable:
             geometry = self._retriever.geometry
             self._header = Header.parse(self._retriever.fetch(geometry.block(0, 1)), geometry)
         return self._header
+
+
+def _search(block: bytes, tag: bytes, header: Header) -> bytes | None:
+    """`find_value`, in a time that follows from the block's size alone.
+
+    Its own time follows the number of records, which a server knows for every block.
+    """
+    budget_ends = perf_counter() + len(block) * _SEARCH_SECONDS_PER_BYTE
+    try:
+        return find_value(block, tag, header.message_bytes)
+    finally:
+        sleep(max(0, budget_ends - perf_counter()))
 
 
 def _as_bytes(key: Key) -> bytes:

@@ -55,7 +55,9 @@ def relative(typed: bytes) -> bytes:
 
 def canonical(typed: bytes) -> bytes:
     """Return a spelling that is the same for all typed names that would find one file."""
-    return _compose(_unescape(typed))
+    unescaped = _unescape(typed)
+    is_as_printed = _escape(unescaped) == typed  # no other escape finds a file
+    return _compose(unescaped if is_as_printed else typed)
 
 
 def candidates(typed: bytes) -> list[bytes]:

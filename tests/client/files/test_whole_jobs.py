@@ -6,7 +6,7 @@ import urllib.request
 
 import fsspec
 import pytest
-from support.network.relay import Relay, flip
+from support.network.relay import Relay, flip, honest
 from support.processes.running import (
     Listener,
     Servers,
@@ -17,8 +17,9 @@ from support.processes.running import (
     write_folder,
 )
 
-from pcbr.client import Client, NoSuchFileError, VerificationError
+from pcbr.client import Client, FileInfo, NoSuchFileError, UsageError, VerificationError
 from pcbr.client.files import remembered_names
+from pcbr.client.files.stand_ins import StandIns
 from pcbr.client.retrieval.tables import Tables
 from pcbr.services.datasets.pack import pack
 
@@ -192,3 +193,41 @@ def test_every_missing_name_is_named(client, relay, tmp_path):
     assert "no file 'x' or 'y';" in line
     with pytest.raises(NoSuchFileError, match=r"no file 'y'.* is a folder"):
         client.download(tmp_path, ["x" * 200, "y"], size_class=True)
+
+
+def test_a_stand_in_has_any_size_of_its_class():
+    sizes = {StandIns().size_in_class(b"absent", 3, largest_file=7) for _ in range(200)}
+    assert sizes == {5, 6, 7}
+
+
+@pytest.mark.parametrize("name", ["page", "pagf"])
+def test_an_escape_that_finds_no_file_shares_no_window_with_the_plain_name(client, relay, name):
+    windows = client.windows(4 * KIB)
+    for typed in name, name.replace("p", r"\x70"):
+        read_or_none(windows.read, typed, 0, 9)
+    assert calls(relay) == [LOOK_UP, 4] * 2
+
+
+def test_a_stream_that_has_failed_goes_on_failing(client, relay):
+    stream = client.windows(4 * KIB).stream("page")
+    assert next(stream) == FILES["page"][: 4 * KIB]
+    relay.answers = flip()
+    for _ in range(2):
+        with pytest.raises(VerificationError):
+            next(stream)
+        relay.answers = honest
+
+
+def test_a_read_that_cannot_start_leaves_no_later_one_waiting(client, monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    windows = client.windows(4 * KIB)
+    file = client.stat("page")
+    for _ in range(2):
+        with pytest.raises(UsageError, match="negative"):
+            windows.read(FileInfo("made up", -5, 10))
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError):
+        patch.setattr(threading.Thread, "start", refuse)
+        windows.read(file, 0, 9)
+    assert windows.read(file, 0, 9) == FILES["page"][:9]

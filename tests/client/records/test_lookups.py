@@ -10,6 +10,7 @@ from support.network.relay import Relay
 from support.processes.running import Servers, succeeds
 
 from pcbr.client import AsyncClient, Client, DatasetError, UsageError, VerificationError
+from pcbr.client.records import table as table_module
 from pcbr.client.retrieval.tables import Tables
 from pcbr.core.formats.records import FILE_NAME, Header
 from pcbr.services.datasets.dataset import open_dataset
@@ -131,3 +132,13 @@ def test_a_malformed_block_is_an_error_after_all_batches(servers, enter, tmp_pat
     with pytest.raises(DatasetError, match="outside its message"):
         client.lookup_many(list(RECORDS)[:1100])
     assert sum(len(request.queries) for request in relay.requests) == 1 + 1100
+
+
+def test_the_search_of_a_block_uses_up_a_budget_that_ignores_the_key(servers, enter, monkeypatch):
+    waits = []
+    monkeypatch.setattr(table_module, "perf_counter", lambda: 0)
+    monkeypatch.setattr(table_module, "sleep", waits.append)
+    client = enter(Client(servers.addresses))
+    client.lookup_many(KEYS)
+    client.lookup("absent")
+    assert waits[0] > 0 and waits == [waits[0]] * (len(KEYS) + 1)

@@ -90,9 +90,9 @@ export class Names {
     // One name always draws the same, since a file that exists would not change between reads.
     const draws = viewOf(await sha256(utf8(this.#secret + canonical(name))));
     const standInClass = drawSizeClass(draws.getBigUint64(0), filesPerClass);
-    const classBytes = Math.min(largestFile, 2 ** standInClass);
-    const offset = this.#drawOffset(draws.getBigUint64(8), classBytes);
-    const size = windowing?.sizesStandIn ? Math.min(classBytes, MAX_STAND_IN_BYTES) : 0;
+    const drawnSize = drawSize(draws.getBigUint64(16), standInClass, largestFile);
+    const offset = this.#drawOffset(draws.getBigUint64(8), drawnSize);
+    const size = windowing?.sizesStandIn ? Math.min(drawnSize, MAX_STAND_IN_BYTES) : 0;
     const standIn = { name, offset, size };
     standIns.add(standIn);
 
@@ -146,6 +146,13 @@ export class Names {
     const anywhere = Number((draw * BigInt(manifest.dataBytes)) >> 64n);
     return Math.min(anywhere, manifest.dataBytes - size);
   }
+}
+
+/** Returns a size within a class. Long files show theirs more exactly than by the class. */
+function drawSize(draw: bigint, sizeClass: number, largestFile: number): number {
+  const greatest = Math.min(largestFile, 2 ** sizeClass);
+  const belowTheClass = Math.floor(2 ** sizeClass / 2);
+  return greatest - Number(draw % BigInt(greatest - belowTheClass));
 }
 
 /** Returns the size class of the file that 64 random bits pick. */

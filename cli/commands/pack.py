@@ -4,6 +4,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from pcbr.cli import display, local, options
+from pcbr.cli.pack_table import pack_table
+from pcbr.core.errors import UsageError
 from pcbr.core.formats.manifest import Manifest
 from pcbr.core.geometry import MAX_MESSAGES, Geometry, ceil_div
 from pcbr.core.schemes.selection import Compact
@@ -17,7 +19,7 @@ _ADVISED_MESSAGE_BYTES = 16 << 10
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", type=options.path, metavar="INPUT", help="a file or a folder")
+    add("input", type=options.path, metavar="INPUT", help="a file or a folder, or a table")
     add("-o", "--output", type=options.path, required=True, metavar="DATASET", help="a new folder")
     add(
         "--message-size",
@@ -34,10 +36,23 @@ def configure(parser: ArgumentParser) -> None:
         help="leave out what matches, like .git or '*.tmp'; may be repeated",
     )
     add("--follow-links", action="store_true", help="also pack links to folders inside INPUT")
+    add("--records", action="store_true", help="INPUT is a table of keys and values; - is stdin")
+    add("--key", metavar="COLUMN", help="the keys' column, by name or number; default: 1")
+    add("--value", metavar="COLUMN", help="the values' column; default: all others")
+    add("--ignore-case", action="store_true", help="let ASCII letters in keys match in either case")
     options.add_quiet(parser)
 
 
 def run(arguments: Namespace) -> None:
+    manifest = pack_table(arguments) if arguments.records else _pack_files(arguments)
+    if not arguments.quiet:
+        display.say(f"long id: {local.long_id(open_dataset(arguments.output))}")
+    print(manifest.id)
+
+
+def _pack_files(arguments: Namespace) -> Manifest:
+    if arguments.key is not None or arguments.value is not None or arguments.ignore_case:
+        raise UsageError("--key, --value and --ignore-case are for a table; add --records")
     with display.progress("packing") as progress:
         manifest = pack(
             arguments.input,
@@ -53,9 +68,7 @@ def run(arguments: Namespace) -> None:
     advice = advise_on_message_size(manifest.geometry)
     if advice and arguments.message_size is None:
         display.say(advice)
-    if not arguments.quiet:
-        display.say(f"long id: {local.long_id(open_dataset(arguments.output))}")
-    print(manifest.id)
+    return manifest
 
 
 def advise_on_message_size(geometry: Geometry) -> str | None:

@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from hashlib import sha256
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -16,11 +17,21 @@ from pcbr.core.verify import message_digests
 from pcbr.disk.draft import Draft
 from pcbr.services.datasets import staging
 from pcbr.services.datasets.dataset import DIGESTS, FILES, INDEX, MANIFEST, MESSAGES
-from pcbr.services.datasets.sources import Source, find_sources
+from pcbr.services.datasets.sources import find_sources
 
 # One write holds at most this many bytes, and this many messages.
 _WRITE_BYTES = 8 << 20
 _WRITE_MESSAGES = 1 << 16
+
+
+class PackedFile(Protocol):
+    @property
+    def name(self) -> bytes: ...
+
+    @property
+    def size(self) -> int: ...
+
+    def read(self) -> Iterator[bytes | memoryview]: ...
 
 
 def pack(
@@ -34,21 +45,38 @@ def pack(
     follow_links: bool = False,
 ) -> Manifest:
     """Pack a file or a folder into a dataset at `output`, and return its manifest."""
-    target = Path(os.path.realpath(output))
     sources = find_sources(source, exclude, follow_links)
     data_bytes = sum(file.size for file in sources)
     if data_bytes == 0:
         if exclude:
             raise UsageError(f"--exclude leaves no bytes of {source}; exclude less")
         raise UsageError(f"{source} is empty; a dataset must hold at least one byte")
-    geometry = Geometry.choose(data_bytes, message_bytes)
-    index = encode_index((file.name, file.size) for file in sources)
-    if len(index) > MAX_INDEX_BYTES:
-        raise UsageError(f"the names in {source} take more than 1 GiB; split the folder")
+    target = Path(os.path.realpath(output))
     real_source = Path(os.path.realpath(source))
     if target.is_relative_to(real_source) or real_source.is_relative_to(target):
         raise UsageError(f"{output} and {source} lie one inside the other; choose another output")
+    return write_dataset(sources, output, message_bytes, replace, progress)
 
+
+def check_output(output: Path, replace: bool) -> None:
+    """Refuse an output that could not be written, before any long work is done for it."""
+    with suppress(OSError):  # writing will meet it again, and explain it
+        _check_target(Path(os.path.realpath(output)), replace)
+
+
+def write_dataset(
+    sources: Sequence[PackedFile],
+    output: Path,
+    message_bytes: int | None,
+    replace: bool,
+    progress: Callable[[int, int], object] = lambda done, total: None,
+) -> Manifest:
+    """Write files, which are in the order of their names, as a dataset."""
+    target = Path(os.path.realpath(output))
+    geometry = Geometry.choose(sum(file.size for file in sources), message_bytes)
+    index = encode_index((file.name, file.size) for file in sources)
+    if len(index) > MAX_INDEX_BYTES:
+        raise UsageError("the files' names take more than 1 GiB; split the folder")
     try:
         staging.clear_abandoned(target)
         _check_target(target, replace)
@@ -69,7 +97,7 @@ def pack(
 
 
 def _write_messages(
-    sources: Iterable[Source],
+    sources: Iterable[PackedFile],
     geometry: Geometry,
     drafts: dict[str, Draft],
     progress: Callable[[int, int], object],
@@ -102,7 +130,9 @@ def _check_target(target: Path, replace: bool) -> bool:
     return True
 
 
-def _cut_into_messages(contents: Iterable[bytes], message_bytes: int) -> Iterator[Bytes]:
+def _cut_into_messages(
+    contents: Iterable[bytes | memoryview], message_bytes: int
+) -> Iterator[Bytes]:
     """Yield arrays of whole messages, one to a row, with the very last padded with zeros.
 
     All of them share one buffer, so each is valid only until the next is asked for.

@@ -1,0 +1,79 @@
+"""The lines of a table's file, in any encoding in which editors and spreadsheets save text."""
+
+import codecs
+import io
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain
+from typing import BinaryIO
+
+from pcbr.core.errors import UsageError
+
+MAX_LINE_CHARACTERS = 8 << 20  # a longer line is cut, and so refused for some part's length
+
+_SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 4 << 20
+
+
+class LineError(UsageError):
+    """Something is wrong with a line of the table. Lines count from 1."""
+
+    def __init__(self, line: int, problem: str) -> None:
+        super().__init__(line, problem)
+
+    def __str__(self) -> str:
+        return f"line {self.args[0]}: {self.args[1]}"
+
+
+class Lines:
+    """A file's lines, each ending in a plain newline, whichever the file has.
+
+    Attributes:
+        sample: the first lines, from which the table's format is worked out.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        start = file.read(len(codecs.BOM_UTF32))
+        whole = io.BufferedReader(_Rejoined(start, file))
+        # A byte that is not UTF-8 is kept, so that the error can name its line.
+        text = io.TextIOWrapper(whole, _encoding_of(start), "surrogateescape")
+        self._rest = iter(partial(text.readline, MAX_LINE_CHARACTERS), "")
+        self.sample: list[str] = []
+        characters = 0
+        for line in self._rest:
+            self.sample.append(line)
+            characters += len(line)
+            if "\0" in line:
+                problem = "it holds a zero byte; save the table as CSV or text, in UTF-8"
+                raise LineError(len(self.sample), problem)
+            if len(self.sample) == _SAMPLE_LINES or characters >= _SAMPLE_CHARACTERS:
+                break
+
+    def after(self, skipped: int) -> Iterator[str]:
+        """All lines but the first few, which must lie in the sample. Call this only once."""
+        return chain(self.sample[skipped:], self._rest)
+
+
+class _Rejoined(io.RawIOBase):
+    """A file, after the bytes that were already read from it. A pipe cannot seek back to them."""
+
+    def __init__(self, start: bytes, rest: BinaryIO) -> None:
+        self._start = start
+        self._rest = rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: "memoryview") -> int:  # type: ignore[override]
+        data = self._start or self._rest.read(len(buffer))
+        self._start = b""
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def _encoding_of(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    return "utf-8-sig"

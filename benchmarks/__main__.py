@@ -16,6 +16,7 @@ MODULES = {
     "jobs": "benchmarks.links.jobs",
     "regions": "benchmarks.links.regions",
     "regions_on_disk": "benchmarks.links.regions_on_disk",
+    "records": "benchmarks.links.records",
     "browser": "benchmarks.reads.browser",
     "cluster": "benchmarks.servers.cluster",
     "memory": "benchmarks.reads.memory",

@@ -9,7 +9,7 @@ from support.protocol.decoders import VALID
 
 from pcbr.core import digits
 from pcbr.core.errors import MalformedError
-from pcbr.core.formats import framing, index, manifest
+from pcbr.core.formats import framing, index, manifest, records
 from pcbr.core.formats.wire import (
     answers,
     common,
@@ -19,6 +19,7 @@ from pcbr.core.formats.wire import (
     requests,
     tables,
 )
+from pcbr.services.datasets.records import json_lines, reading, rows, separators, text
 
 CHECKS = [check for check, _ in VALID.values()]
 
@@ -42,7 +43,8 @@ def fuzz(content):
 
 if __name__ == "__main__":
     wire_modules = answers, common, description, json_mapping, queries, requests, tables
-    for each in digits, framing, index, manifest, *wire_modules:
+    table_modules = json_lines, reading, records, rows, separators, text
+    for each in digits, framing, index, manifest, *wire_modules, *table_modules:
         instrument(each, each)
     for number, (_, valid) in enumerate(VALID.values()):
         Path(sys.argv[1], f"valid-{number}").write_bytes(bytes([number]) + valid)

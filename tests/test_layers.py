@@ -23,6 +23,11 @@ STACKS = {
     "services": ["datasets"],
 }
 FRONT_ENDS = "client/filesystem/*.py", "client/gateway/*.py", "cli/**/*.py"
+# What a command needs that is no read: the gateway, and the description of a single server.
+ENTRY_POINTS = {
+    "gateway.py": ["gateway", "server", "Gateway"],
+    "info.py": ["network", "one_server", "ask_one_server"],
+}
 
 
 def imports(file):
@@ -76,7 +81,7 @@ def test_front_ends_use_the_public_client_alone(pattern):
         helpers = {"options.py": ["settings", "network"]}
         is_fsspec = file.parent.name == "filesystem"
         own = path[0] == file.parent.name or (is_fsspec and path[0] in helpers.get(file.name, []))
-        entry = path == ["gateway", "server", "Gateway"] and file.name == "gateway.py"
+        entry = path == ENTRY_POINTS.get(file.name)
         assert own or entry or (len(path) == 1 and path[0] in pcbr.client.__all__), file
 
 

@@ -8,7 +8,7 @@ from typing import BinaryIO
 from pcbr.cli import connect, display, options, regions
 from pcbr.cli.advice import Adviser
 from pcbr.cli.cost import describe_cost
-from pcbr.cli.starts import read_starts
+from pcbr.cli.inputs.starts import read_starts
 from pcbr.client import Client, UsageError
 from pcbr.core.geometry import Geometry
 from pcbr.core.text import format_size

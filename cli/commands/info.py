@@ -4,8 +4,8 @@ import json
 from argparse import ArgumentParser, Namespace
 
 from pcbr.cli import connect, display, options
-from pcbr.cli.one_server import ask_one_server
 from pcbr.client import Client, DatasetInfo
+from pcbr.client.network.one_server import ask_one_server
 from pcbr.core.formats.manifest import Manifest
 from pcbr.core.text import format_size
 

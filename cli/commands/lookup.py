@@ -16,7 +16,7 @@ from typing import IO
 
 from pcbr.cli import connect, display, options, regions
 from pcbr.cli.cost import describe_cost
-from pcbr.cli.keys import STDIN, KeyList
+from pcbr.cli.inputs.keys import STDIN, KeyList
 from pcbr.client import Client, UsageError
 from pcbr.core.formats.records import Header, find_value
 from pcbr.core.geometry import Geometry

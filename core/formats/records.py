@@ -103,10 +103,13 @@ def find_value(block: bytes, tag: bytes, message_bytes: int) -> bytes | None:
         length, tag_position = _read_length(stream, position)
         value_position = tag_position + TAG_BYTES
         position = value_position + length
-        if position > len(stream):  # the record belongs to a later home
-            break
+        is_match = stream[tag_position:value_position] == tag
+        if position > len(stream):
+            if is_match:
+                raise _malformed("a record reaches beyond its block")
+            break  # the record belongs to a later home
         value = stream[value_position:position]
-        if stream[tag_position:value_position] == tag:
+        if is_match:
             matches.append(value)
     if len(matches) > 1:
         raise _malformed("it holds one key twice")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pcbr.cli.starts import read_starts
+from pcbr.cli.inputs.starts import read_starts
 from pcbr.core.errors import UsageError
 from pcbr.core.geometry import Geometry
 

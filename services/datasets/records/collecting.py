@@ -21,31 +21,34 @@ MAX_RECORDS = 1 << 30
 MAX_TEXT_BYTES = 256 << 30
 
 _BYTES_AT_ONCE = 1 << 20  # each byte that is moved needs two positions of eight bytes
-_ITEMS_AT_ONCE = 1 << 16
+_ITEMS_AT_ONCE = 1 << 12
 
 
 @dataclass(frozen=True)
 class Strings:
     """Byte strings that lie anywhere in one buffer."""
 
-    buffer: bytearray
+    buffer: bytes
     starts: Numbers
     lengths: Numbers
 
     @classmethod
     def back_to_back(cls, buffer: bytearray, lengths: "array[int]") -> "Strings":
         sizes = np.array(lengths, np.int64)
-        return cls(buffer, sizes.cumsum() - sizes, sizes)
+        return cls(bytes(buffer), sizes.cumsum() - sizes, sizes)
 
     def __getitem__(self, number: int) -> bytes:
         start = int(self.starts[number])
-        return bytes(self.buffer[start : start + int(self.lengths[number])])
+        return self.buffer[start : start + int(self.lengths[number])]
 
-    def __iter__(self) -> Iterator[bytearray]:
+    def in_lists(self) -> Iterator[list[bytes]]:
+        """All strings in order, some thousands at a time."""
+        buffer = self.buffer
         for first in range(0, len(self.starts), _ITEMS_AT_ONCE):
             starts = self.starts[first : first + _ITEMS_AT_ONCE]
             stops = starts + self.lengths[first : first + _ITEMS_AT_ONCE]
-            yield from map(self.buffer.__getitem__, map(slice, starts.tolist(), stops.tolist()))
+            bounds = zip(starts.tolist(), stops.tolist(), strict=True)
+            yield [buffer[start:stop] for start, stop in bounds]
 
     def select(self, numbers: Numbers) -> "Strings":
         return Strings(self.buffer, self.starts[numbers], self.lengths[numbers])
@@ -98,8 +101,8 @@ def collect(rows: Iterable[Row], ignore_case: bool) -> Records:
 def hash_each(salt: bytes, keys: Strings) -> Bytes:
     """SHA-256 of the salt and each key, one to a row."""
     digests = bytearray()
-    for key in keys:
-        digests += sha256(salt + key).digest()
+    for some_keys in keys.in_lists():
+        digests += b"".join([sha256(salt + key).digest() for key in some_keys])
     return np.frombuffer(digests, np.uint8).reshape(-1, DIGEST_BYTES)
 
 
@@ -130,7 +133,7 @@ def _read(rows: Iterable[Row], ignore_case: bool) -> tuple[Strings, Strings, "ar
             raise LineError(line, f"a key has 1 to {MAX_KEY_BYTES:,} bytes, not {len(key):,}")
         if len(value) > MAX_VALUE_BYTES:
             raise LineError(line, "its value is longer than 1 MiB; pack such values as files")
-        keys += key.lower() if ignore_case else key
+        keys += key
         values += value
         key_lengths.append(len(key))
         value_lengths.append(len(value))
@@ -139,6 +142,8 @@ def _read(rows: Iterable[Row], ignore_case: bool) -> tuple[Strings, Strings, "ar
             _check_size(len(lines), len(keys) + len(values))
     if not lines:
         raise UsageError("the table has no records; a dataset must hold at least one")
+    if ignore_case:
+        keys = keys.lower()
     return (
         Strings.back_to_back(keys, key_lengths),
         Strings.back_to_back(values, value_lengths),

@@ -87,7 +87,7 @@ def _names_in(header: Sequence[str]) -> list[str]:
 
 
 def _numbered(sample: Sequence[Sequence[str]]) -> list[str]:
-    """A name for each column. Spreadsheets may add empty columns after the second, which get none."""
+    """A name for each column. Empty ones after the second, as spreadsheets add, get none."""
     widths = [len(row) for row in sample]
     width = max(sorted(set(widths)), key=widths.count)
     rows = [row for row in sample if len(row) == width]

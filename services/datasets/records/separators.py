@@ -53,7 +53,7 @@ def find_header(sample: Sequence[str], names: Sequence[str]) -> Layout:
             _, separator = max(fitting, key=lambda each: each[0])
             if len(fitting) == len(_USUAL) + 1:  # a single column, which any separator fits
                 separator = ","
-            return _with_spaces(Layout(separator, skipped), sample)
+            return _with_spaces(Layout(separator, skipped), sample[: skipped + 1])
     wanted = " and ".join(map(shown, names))
     first_line = next(line for line in sample if line.strip())
     raise UsageError(

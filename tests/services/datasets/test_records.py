@@ -8,7 +8,7 @@ import random
 import pytest
 from support.processes.running import fails, pcbr
 
-from pcbr.core.errors import UsageError
+from pcbr.core.errors import MalformedTableError, UsageError
 from pcbr.core.formats.records import find_value
 from pcbr.services.datasets.records.collecting import collect
 from pcbr.services.datasets.records.placing import build_table
@@ -46,8 +46,9 @@ SPELLINGS = {
     "title": "Export of id, 2026\n\n" + CLEAN,
     "semicolons": 'id;note\n007;1.10\ncaf\u00e9;a,b\nx y;"two\nlines"\nlast;\n',
     "tabs": 'ID\tnote\n007\t1.10\ncaf\u00e9\ta,b\nx y\t"two\nlines"\nlast\t\n',
+    "spaces": 'id, note\n007, 1.10\ncaf\u00e9,"a,b"\nx y, "two\nlines"\nlast, \n',
     "declared": 'sep=~\nid~note\n007~1.10\ncaf\u00e9~a,b\nx y~"two\nlines"\nlast~\n',
-    "reordered and repeated": 'note,id\n,last\n"two\nlines","x y"\n"a,b",caf\u00e9\n1.10,007\n,last',
+    "shuffled, repeated": 'note,id\n,last\n"two\nlines","x y"\n"a,b",caf\u00e9\n1.10,007\n,last',
     "empty columns": ',id,note,\n,007,1.10,\n,caf\u00e9,"a,b",\n,x y,"two\nlines",\n,last,,\n',
     "JSON Lines": json_lines(RECORDS).replace('"1.10"', "1.10"),
 }
@@ -141,7 +142,8 @@ def test_the_command_says_what_it_read_and_what_a_look_up_costs(tmp_path):
     for words in "separated by ':'", "2,000 records", "one look-up", "--ignore-case":
         assert words in result.stderr
     # Every machine and every later release must give this id.
-    assert result.stdout.decode().strip() == "PINNED_ID"
+    dataset_id = result.stdout.decode().strip()
+    assert dataset_id == "e0cd8921e0ef7aaf6137dfd6d3ff6b22f0c4266b362e6e205305c14928d59a46"
 
 
 def test_mistakes_leave_nothing_behind(tmp_path):
@@ -151,3 +153,11 @@ def test_mistakes_leave_nothing_behind(tmp_path):
     assert "add --records" in fails("pack", tmp_path / "table.csv", "--key=1", *output)
     assert "cannot read" in fails("pack", tmp_path, "--records", *output)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_record_that_its_block_cuts_off_is_an_error_and_not_absent():
+    header, messages = built("long," + "v" * 600, message_bytes=256)
+    start, tag = header.locate(b"long")
+    too_short = messages[start : start + header.block_length - 1].tobytes()
+    with pytest.raises(MalformedTableError, match="beyond its block"):
+        find_value(too_short, tag, 256)

@@ -1,13 +1,16 @@
 """For each decoder, a valid input and a check of what it returns. The fuzzer uses them too."""
 
+import io
+from functools import partial
 from hashlib import sha256
 
 import numpy as np
 
-from pcbr.core.errors import MalformedError
+from pcbr.core.errors import DatasetError, MalformedError, UsageError
 from pcbr.core.formats import directory, spelling, wire
 from pcbr.core.formats.index import Index, encode_index
 from pcbr.core.formats.manifest import Manifest
+from pcbr.core.formats.records import Header, find_value
 from pcbr.core.formats.summary import Summary, derive
 from pcbr.core.geometry import Geometry
 from pcbr.core.query import KeyQuery, SparseQuery
@@ -15,6 +18,9 @@ from pcbr.core.schemes.capacity import Capacity
 from pcbr.core.schemes.keys import Keys, expand
 from pcbr.core.schemes.selection import Compact
 from pcbr.gpu_kernels.native import NativeBackend
+from pcbr.services.datasets.records.collecting import collect
+from pcbr.services.datasets.records.placing import build_table
+from pcbr.services.datasets.records.reading import read_table
 from support.kernels.backend_suite import buckets, fenced
 from support.schemes import reference
 from support.schemes.in_memory import seeded
@@ -99,6 +105,39 @@ def check_answers(serialized):
     assert len(b"".join(wire.decode_answers([serialized], [3, 2]))) == 5
 
 
+TABLE_HEADER, TABLE = build_table(collect([(1, "a", "1"), (2, "b", "2" * 300)], False), False, 256)
+
+
+def check_record_header(message):
+    """A header that passes promises blocks within the dataset."""
+    try:
+        header = Header.parse(message, Geometry(TABLE.size, 256))
+    except (UsageError, DatasetError) as error:
+        raise MalformedError(str(error)) from None
+    assert header.locate(b"a").start + header.block_length <= len(TABLE)
+
+
+def check_record_block(block):
+    try:
+        value = find_value(block.ljust(512, b"\0")[:512], TABLE_HEADER.locate(b"b").tag, 256)
+    except DatasetError as error:
+        raise MalformedError(str(error)) from None
+    assert value is None or len(value) < 512
+
+
+def check_table_text(content, key=None):
+    """A table is refused in words, or else every record of it is found."""
+    try:
+        records = collect(read_table(io.BytesIO(content), key, None).rows, False)
+    except (UsageError, UnicodeError) as error:
+        raise MalformedError(str(error)) from None
+    header, messages = build_table(records, False, None)
+    for number in range(len(records)):
+        start, tag = header.locate(records.keys[number])
+        block = messages[start : start + header.block_length].tobytes()
+        assert find_value(block, tag, header.message_bytes) == records.values[number]
+
+
 def query_of(scheme):
     return wire.encode_query(next(scheme.query_sets(0, seeded())).queries[0], MESSAGES)
 
@@ -123,6 +162,11 @@ VALID = {
         check_deep_keys,
         wire.encode_query(next(Keys(2, 300, 1, 2).query_sets(0, seeded())).queries[0], 300),
     ),
+    "record header": (check_record_header, TABLE_HEADER.encode()[:64]),
+    "record block": (check_record_block, TABLE[1:3].tobytes()),
+    "table": (check_table_text, b'a,1\n"b",2\r\n'),
+    "table with a header": (partial(check_table_text, key="k"), b"t\nk;v;w\na;1;2\n"),
+    "JSON Lines": (check_table_text, b'{"k":1.0,"v":[null]}\n'),
     "summary": (check_summary, DERIVED.summary.stored),
     "page of names": (check_page, PAGE),
     "manifest": (check_manifest, MANIFEST.stored),

@@ -27,7 +27,9 @@ export function findValue(
   const { payloads, firstRecord } = joinPayloads(block, messageBytes);
   const hits: Uint8Array[] = [];
   for (const record of recordsIn(payloads, firstRecord, messageBytes - OFFSET_BYTES)) {
-    if (equal(record.tag, tag)) hits.push(record.value);
+    if (!equal(record.tag, tag)) continue;
+    if (record.end > payloads.length) throw badBlock("a record reaches beyond its block");
+    hits.push(record.value);
   }
   if (hits.length > 1) throw badBlock("a key has two records");
   const [value] = hits;
@@ -69,13 +71,13 @@ function* recordsIn(payloads: Uint8Array, firstRecord: number, payloadBytes: num
   }
 }
 
-/** Reads one record. Returns undefined if it runs past the end of the payloads. */
+/** Reads one record. Returns undefined if the payloads end before its tag does. */
 function recordAt(payloads: Uint8Array, at: number): StoredRecord | undefined {
   const length = lengthAt(payloads, at);
   if (!length) return undefined;
   const valueStart = length.end + TAG_BYTES;
   const end = valueStart + length.valueBytes;
-  if (end > payloads.length) return undefined;
+  if (valueStart > payloads.length) return undefined;
   const tag = payloads.subarray(length.end, valueStart);
   return { tag, value: payloads.subarray(valueStart, end), end };
 }

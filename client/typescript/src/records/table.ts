@@ -7,6 +7,7 @@ import { allKeyBytes, keyBytes, type Place, placeOf } from "./keys.js";
 
 // Hashing is asynchronous. This many at a time keep it busy, and bound the pending work.
 const KEYS_HASHED_AT_ONCE = 256;
+const SEARCH_MS_PER_BYTE = 50e-6; // as in the Python client
 
 /** The client's retrieval calls, held to one version of the dataset. */
 export interface BlockSource {
@@ -30,7 +31,7 @@ export class Table {
     const header = await this.#header(signal);
     const { start, tag } = await placeOf(header, checkedKey);
     const block = await this.#source.retrieve(start, header.blockLength, signal);
-    return findValue(block, header.messageBytes, tag);
+    return inFixedTime(block.length, () => findValue(block, header.messageBytes, tag));
   }
 
   async lookupMany(
@@ -44,7 +45,10 @@ export class Table {
     // No block is parsed until all have come. A table may be malformed for some keys only, and
     // stopping early would show the servers which batch held one of those.
     const blocks = await this.#source.retrieveMany(starts, header.blockLength, signal);
-    return blocks.map((block, n) => findValue(block, header.messageBytes, places[n]!.tag));
+    const search = (block: Uint8Array, n: number) =>
+      findValue(block, header.messageBytes, places[n]!.tag);
+    const blockBytes = header.blockLength * header.messageBytes;
+    return inFixedTime(blocks.length * blockBytes, () => blocks.map(search));
   }
 
   /** Returns the checked header. It is retrieved once, and again only if that retrieval fails. */
@@ -64,6 +68,16 @@ export class Table {
       if (this.#headerMessage === retrieval) this.#headerMessage = undefined;
     });
     return retrieval;
+  }
+}
+
+/** Searches blocks in a time that follows from their size, not from how many records they hold. */
+async function inFixedTime<Result>(bytes: number, search: () => Result): Promise<Result> {
+  const budget = new Promise((resolve) => setTimeout(resolve, bytes * SEARCH_MS_PER_BYTE));
+  try {
+    return search();
+  } finally {
+    await budget;
   }
 }
 

@@ -3,6 +3,7 @@
 import errno
 import mmap
 import os
+import sys
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -139,6 +140,8 @@ def open_dataset(path: Path) -> Dataset:
 
     All files come from one folder, even if `path` is pointed at another meanwhile.
     """
+    if sys.platform == "win32":
+        raise DatasetError("a local dataset cannot be opened on Windows; read it from its servers")
     try:
         folder = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         try:
@@ -211,7 +214,8 @@ def _read(path: Path, folder: int) -> Dataset:
             )
     geometry = manifest.geometry
     messages = mapped(MESSAGES, geometry.messages * geometry.message_bytes)
-    with suppress(AttributeError, OSError):  # only a hint, and only on Linux
-        messages.madvise(mmap.MADV_HUGEPAGE)
+    if sys.platform == "linux":
+        with suppress(OSError):  # it is only a hint
+            messages.madvise(mmap.MADV_HUGEPAGE)
     data = np.frombuffer(messages, np.uint8).reshape(geometry.messages, geometry.message_bytes)
     return Dataset(path, manifest, data, tables, files)

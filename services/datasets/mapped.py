@@ -8,6 +8,7 @@ import ctypes
 import mmap
 import os
 import signal
+import sys
 import threading
 import weakref
 from typing import NamedTuple
@@ -79,4 +80,5 @@ def explain_bus_errors(datasets: str) -> None:
         "`pcbr verify` on it and start again, and never copy over a dataset that is in use"
     )
     _bus_error_line = printable(line).encode() + b"\n"
-    ctypes.CDLL(None).signal(int(signal.SIGBUS), _HANDLER)
+    if sys.platform != "win32":
+        ctypes.CDLL(None).signal(int(signal.SIGBUS), _HANDLER)

@@ -23,6 +23,8 @@ def test_reading_needs_nothing_that_windows_lacks(folder_servers, tmp_path, ente
     succeeds("get", *servers, "big.bin", "-o", tmp_path, **ON_WINDOWS)
     assert (tmp_path / "big.bin").read_bytes() == BIG
     assert b"big.bin" in succeeds("ls", *servers, **ON_WINDOWS)
+    for command in "ls", "info":
+        assert "cannot be opened on Windows" in fails(command, tmp_path, **ON_WINDOWS)
     reserved = "docs/a b%20#?.txt"
     assert "Windows allows no" in fails("get", *servers, reserved, "-o", tmp_path, **ON_WINDOWS)
     assert os.listdir(tmp_path) == ["big.bin"]

@@ -23,8 +23,9 @@ STACKS = {
     "services": ["datasets"],
 }
 FRONT_ENDS = "client/filesystem/*.py", "client/gateway/*.py", "cli/**/*.py"
-# What a command needs that is no read: the gateway, and the description of a single server.
+# What a command needs that is no read: its settings, the gateway, and one server's description.
 ENTRY_POINTS = {
+    "connect.py": ["settings", "resolve"],
     "gateway.py": ["gateway", "server", "Gateway"],
     "info.py": ["network", "one_server", "ask_one_server"],
 }

@@ -36,10 +36,10 @@ def test_steady_progress_is_never_a_timeout(tmp_path, enter, direction):
     servers, line = enter(Servers(path, 2 if up else 8)), Line()
     links = [enter(Link(address, **{direction: line})) for address in servers.addresses]
     client = enter(
-        Client([link.address for link in links], "compact" if up else "shares", timeout=1)
+        Client([link.address for link in links], "compact" if up else "shares", timeout=2)
     )
     client.read(0, 1)
-    line.rate, before = 4 << 20, client.traffic
+    line.rate, before = 2 << 20, client.traffic
     starts, size = [1] * (160 if up else 1), client.info.message_bytes
     assert client.retrieve_many(starts, 1) == [data[size : 2 * size]] * len(starts)
     moved = getattr(client.traffic, f"{direction}loaded_bytes")

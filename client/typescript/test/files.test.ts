@@ -103,7 +103,7 @@ test("a wrong bit at any level fails, whatever the block or the name", async (t)
 
 test("a batch is four tables, alike for every set, and every row is checked", async (t) => {
   for (const others of [[b], [b, c]]) {
-    const { spy, client, sent } = await watched(t, others, { dataset: id });
+    const { client, sent } = await watched(t, others, { dataset: id });
     for (const start of [(n: number) => n * 19, () => 7, (n: number) => n]) {
       const starts = Array.from({ length: 500 }, (_, n) => start(n));
       const expected = starts.map((at) => data.slice(16 * at, 16 * at + 48));
@@ -114,8 +114,17 @@ test("a batch is four tables, alike for every set, and every row is checked", as
       assert.deepEqual(shapes, [[434, 434, 434, 434]]);
     }
     for (const table of [0, 3]) {
-      spy.handlers.retrieve = flipping(table, 333);
-      await assert.rejects(client.retrieveMany(new Array(500).fill(7), 3), VerificationError);
+      const lied = await watched(t, others, { dataset: id });
+      lied.spy.handlers.retrieve = flipping(table, 333);
+      const reading = lied.client.retrieveMany(new Array(500).fill(7), 3);
+      if (others.length === 1) {
+        await assert.rejects(reading, VerificationError);
+      } else {
+        const warn = t.mock.method(console, "warn", () => {}).mock;
+        assert.deepEqual(await reading, new Array(500).fill(data.slice(16 * 7, 16 * 10)));
+        assert.match(warn.calls[0]!.arguments[0], new RegExp(`without ${lied.spy.address}`));
+        warn.restore();
+      }
     }
   }
   const { client, sent } = await watched(t, [b], { scheme: "compact" });

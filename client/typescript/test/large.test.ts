@@ -73,7 +73,10 @@ test("a block above the limit is refused before any query", async (t) => {
 
 test("a request above a server's limit is not sent", async (t) => {
   const { client, queries } = await pretend(t, 16, 2 ** 21, randomBytes(1));
-  await assert.rejects(client.retrieve(0, 1), { name: "ServerError", message: /takes requests/ });
+  const warn = t.mock.method(console, "warn", () => {}).mock;
+  // Sixteen servers need four bits for each message. With eight, three bits are enough, and fit.
+  assert.deepEqual([...(await client.retrieve(0, 1))], [0]);
+  assert.match(warn.calls[0]!.arguments[0], /takes requests of 1048576 bytes/);
   assert.equal(queries.length, 0);
 });
 

@@ -5,10 +5,12 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from copy import copy
 
-from pcbr.core.geometry import Bytes
+from pcbr.core.geometry import Bytes, Geometry
 from pcbr.core.query import BucketQuery, Query, SelectionQuery, SparseQuery
 from pcbr.gpu_kernels import paging
+from pcbr.gpu_kernels.costs import Costs
 from pcbr.gpu_kernels.expansion import answer_buckets
+from pcbr.gpu_kernels.folding import answer_with_folding
 
 SMALL_PASS_BYTES = 256 << 20  # one core is through this much in a few hundredths of a second
 
@@ -24,6 +26,7 @@ class Backend(ABC):
     on_gpu = False  # whether it holds a copy of the messages in a card's scarce memory
     divisible = False  # whether a long pass gains by being made in segments, each with `over`
     lanes = 1  # how many passes may run at once
+    costs = Costs()
 
     @abstractmethod
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
@@ -109,6 +112,10 @@ class CpuBackend(Backend):
         """Answer one sparse query."""
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:
+        geometry = Geometry(self._data.size, self._data.shape[1])
+        return answer_with_folding(queries, self._multiply, geometry, self.costs)
+
+    def _multiply(self, queries: Sequence[Query]) -> list[Bytes]:
         answers: dict[int, Bytes] = {}
         for position, query in enumerate(queries):
             if isinstance(query, SparseQuery):

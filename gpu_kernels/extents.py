@@ -35,6 +35,7 @@ class _ExtentView(Backend):
         self.name = whole.name
         self.on_gpu = whole.on_gpu
         self.lanes = whole.lanes
+        self.costs = whole.costs
         self._whole = whole
         self._messages = whole.all_messages[messages.start : messages.stop]
 

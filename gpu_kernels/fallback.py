@@ -16,6 +16,7 @@ from pcbr.core import digits as packing
 from pcbr.core.geometry import Bytes, Numbers, ceil_div
 from pcbr.core.query import SelectionQuery, SparseQuery, row_bytes
 from pcbr.gpu_kernels.backend import CpuBackend
+from pcbr.gpu_kernels.costs import Costs
 
 _GATHER_BYTES = 256 << 10  # what one NumPy call handles: large against its overhead, small for L2
 _BINS_BYTES = 16 << 20  # the memory for the bins of the rows that are worked on together
@@ -24,6 +25,7 @@ _MAX_GROUP_SIZE = 15  # a bin's number is held in 16 bits
 
 class NumpyBackend(CpuBackend):
     name = "numpy"
+    costs = Costs(shared_read=1, shared_query=0.28)
 
     def select(self, queries: Sequence[SelectionQuery]) -> Bytes:
         shape = queries[0]

@@ -10,6 +10,7 @@ from pcbr.core.errors import BackendError
 from pcbr.core.geometry import Bytes, ceil_div
 from pcbr.core.query import Query, SelectionQuery, SparseQuery, row_bytes
 from pcbr.gpu_kernels.backend import SMALL_PASS_BYTES, CpuBackend
+from pcbr.gpu_kernels.costs import Costs
 
 try:
     from pcbr.gpu_kernels import _native
@@ -68,6 +69,7 @@ class NativeBackend(CpuBackend):
         self._threads = threads
         self._method = method
         self.lanes = threads
+        self.costs = Costs(*_native.isa_costs(self._isa))
         self._passing_threads: set[int] = set()  # shared with all that `over` returns
 
     def answer(self, queries: Sequence[Query]) -> list[Bytes]:

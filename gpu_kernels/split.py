@@ -104,6 +104,7 @@ class SplitBackend(ExtentBackend):
         self.on_gpu = any(backend.on_gpu for backend in shards.values())
         self.all_messages = range(max(shard.stop for shard in shards))
         self.lanes = len(shards)
+        self.costs = max(backend.costs for backend in shards.values())
         self._shards = shards
         self._locks = {shard: threading.Lock() for shard in shards}
 

@@ -5,6 +5,7 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include "isa.h"
 #include "product.h"
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
@@ -84,11 +85,20 @@ static PyObject *isa_name(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return Py_BuildValue("z", pcbr_isa_name((size_t)isa));
 }
 
+/* Returns (row_cost, query_cost) of an instruction set that this CPU runs. */
+static PyObject *isa_costs(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_ssize_t number;
+    if (!PyArg_ParseTuple(arguments, "n", &number)) return NULL;
+    const struct isa *isa = pcbr_isa((size_t)number);
+    return Py_BuildValue("dd", isa->row_cost, isa->query_cost);
+}
+
 static PyMethodDef methods[] = {
     {"multiply_selection", multiply_selection, METH_VARARGS, NULL},
     {"multiply_sparse", multiply_sparse, METH_VARARGS, NULL},
     {"scan", scan, METH_VARARGS, NULL},
     {"isa_name", isa_name, METH_VARARGS, NULL},
+    {"isa_costs", isa_costs, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

@@ -3,11 +3,13 @@
 import ctypes
 import mmap
 from contextlib import closing
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 from pcbr.core.query import BucketQuery, SelectionQuery, SparseQuery
+from pcbr.gpu_kernels import folding
 from support.schemes import reference
 
 
@@ -163,6 +165,30 @@ def check_extents(open_backend):
         nested = backend.over(range(21, 90)).over(range(6, 50))
         assert_answers(nested, every_kind(rng, 44), data[27:71])
         assert_answers(backend, every_kind(rng, 99), data)
+
+
+def check_folding(open_backend):
+    """Block lengths that share a pass get the answers that they would get alone.
+
+    Data this small never repays folding, so the choice is made here. It needs the back end to
+    multiply in this process.
+    """
+    rng = np.random.default_rng(0)
+    data = fenced((99, 37), rng)
+    groups = [[2, 3, 4], [5, 35]]
+    with (
+        closing(open_backend(data)) as backend,
+        patch.object(folding.FoldChoice, "groups", return_value=groups) as choice,
+        patch.object(folding, "WIDE_BYTES", 5 * 6 * 37),  # five columns of the first group
+    ):
+        for extent, subpackets in (range(99), 1), (range(21, 50), 2):
+            queries = [sparse(rng, len(extent), 1, [3])]
+            queries += selections(rng, 1, len(extent), subpackets, fold=4, first=1, rows=2)
+            for length in 2, 35, 3, 7, 5, 4:
+                for first in 0, length - 1:
+                    queries += selections(rng, 1, len(extent), subpackets, length, first)
+            assert_answers(backend.over(extent), queries, data[extent])
+        assert choice.called
 
 
 def check(open_backend, case):

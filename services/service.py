@@ -223,7 +223,7 @@ class Service:
 
         One is computed while the one before it is sent, so a call never holds more than two.
         """
-        pipeline = Pipeline(groups, self.pass_bytes)
+        pipeline = Pipeline(groups, self.pass_bytes, ticket.peer)
         pending = await pipeline.submit_next()
         try:
             if ticket.asked > _ONE_WRITE_BYTES:

@@ -1,9 +1,10 @@
 """Turns the queries of all calls into passes over the data, on threads of its own.
 
 - A pass starts as soon as there is work, so a lone query never waits for company.
-- A pass answers one shape of query over one extent, for every call that is waiting with those, as
-  far as `pass_bytes` of answers allow. Those of a shared pass are held twice while handed out.
-- Calls take turns to choose the pass, so a query waits for at most one pass of each other call.
+- A pass answers alike queries over one extent, for the calls that are waiting with those.
+  `sharing` says how many it takes.
+- Connections take turns to choose the pass, by the work done for them: see `turns`. The calls of
+  one connection take turns among themselves, pass by pass.
 - Passes in different lanes run side by side, as many as the back end has lanes.
 - An extent that is not in memory gives up its lane. A disk thread reads it in, and makes the pass
   at once, before it can be evicted again.
@@ -20,15 +21,16 @@ from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from math import inf
-from queue import SimpleQueue
 from time import monotonic, perf_counter
 
 from pcbr.core.geometry import Bytes
-from pcbr.core.query import Query, SelectionQuery, answer_bytes
+from pcbr.core.query import Query, SelectionQuery
 from pcbr.core.schemes.choice import PASS_QUERIES
 from pcbr.gpu_kernels.backend import CpuBackend
 from pcbr.gpu_kernels.split import restrict
 from pcbr.services.scheduling.jobs import ExtentQueries, Job, PassKey
+from pcbr.services.scheduling.sharing import SharedPass
+from pcbr.services.scheduling.turns import Turns
 from pcbr.services.version import Extent
 
 TRIVIAL_BYTES = 3 << 20  # a pass over this much takes about 0.1 ms
@@ -37,9 +39,6 @@ DISK_THREADS = 4  # each asks for a whole extent at once, so a few keep a disk b
 _TRIVIAL_EXTENTS = 8  # each takes some time to begin, however small it is
 _MESSAGE_OVERHEAD_BYTES = 64  # each message costs a pass as much as reading this many more bytes
 _CLOSE_SECONDS = 5  # a pass on a hung GPU never ends
-
-# The jobs in one pass, each with the positions of those of its queries that the pass answers.
-_PassMembers = dict[Job, list[int]]
 
 
 class Batcher:
@@ -53,20 +52,22 @@ class Batcher:
         self._pass_bytes = pass_bytes
         self._on_pass = on_pass
         self._changed = threading.Condition()  # its lock guards all below, and the jobs' plans
-        self._jobs: list[Job] = []  # the first one that can go on chooses the next pass
+        self._jobs: list[Job] = []  # those that had a pass longest ago come first
+        self._turns = Turns()
         self._segment_ends: dict[Hashable, int] = {}  # where each shape's last pass ended
         self._busy_lanes: set[Hashable] = set()
         self._on_disk: set[Extent] = set()  # those that have been left to the disk threads
-        self._disk_passes: SimpleQueue[PassKey | None] = SimpleQueue()  # None ends a thread
+        self._disk_passes: dict[PassKey, str] = {}  # not yet begun, with who chose each
+        self._disk_work = threading.Semaphore(0)  # released for each of those, or to end a thread
         self._lane_threads: list[threading.Thread] = []
         self._disk_threads: list[threading.Thread] = []
         self._closed = False
         _add_thread(self._lane_threads, self._run_lane, "pcbr-batcher")
 
-    def submit(self, work: Sequence[ExtentQueries]) -> Future[list[Bytes]]:
+    def submit(self, work: Sequence[ExtentQueries], connection: str = "") -> Future[list[Bytes]]:
         """Queue queries for their answers, in order. Cancel the future to withdraw them."""
         is_alone = not self._jobs and len(work) == 1 and len(work[0].queries) == 1
-        job = Job(work, in_segments=not is_alone)
+        job = Job(work, connection, in_segments=not is_alone)
         lanes = max(extent.array.backend.lanes for extent, _ in work)
         with self._changed:
             self._jobs.append(job)
@@ -94,7 +95,7 @@ class Batcher:
             self._closed = True
             self._changed.notify_all()
         for _ in self._disk_threads:
-            self._disk_passes.put(None)
+            self._disk_work.release()
         deadline = monotonic() + _CLOSE_SECONDS
         for thread in self._lane_threads + self._disk_threads:
             thread.join(max(0, deadline - monotonic()))
@@ -109,18 +110,19 @@ class Batcher:
         This is a function of its own so that no variable keeps a job in memory during the wait.
         """
         with self._changed:
-            key = self._choose_pass()
-            if key is None:
+            choice = self._choose_pass()
+            if choice is None:
                 if not self._closed:
                     self._changed.wait()
                 return
+            key, connection = choice
             self._busy_lanes.add(key.lane)
-        if not self._leave_to_disk(key):
+        if not self._leave_to_disk(key, connection):
             self._make_pass(key)
         with self._changed:
             self._busy_lanes.remove(key.lane)
 
-    def _leave_to_disk(self, key: PassKey) -> bool:
+    def _leave_to_disk(self, key: PassKey, connection: str) -> bool:
         """Hand a pass to the disk threads if its extent is not in memory, and say whether so."""
         try:
             if not key.extent.needs_disk():
@@ -129,19 +131,22 @@ class Batcher:
                 if len(self._disk_threads) < min(DISK_THREADS, len(self._on_disk) + 1):
                     _add_thread(self._disk_threads, self._run_disk, "pcbr-disk")
                 self._on_disk.add(key.extent)
+                self._disk_passes[key] = connection
         except (MemoryError, RuntimeError):  # no room for a thread, so the lane must wait itself
             return False
-        self._disk_passes.put(key)
+        self._disk_work.release()
         return True
 
     def _run_disk(self) -> None:
-        while not self._closed:
-            self._read_and_pass(self._disk_passes.get())
+        while self._disk_work.acquire() and not self._closed:
+            self._read_and_pass()
 
-    def _read_and_pass(self, key: PassKey | None) -> None:
-        if key is None:
-            return
+    def _read_and_pass(self) -> None:
+        """Read in the extent of the connection whose turn it is, and make its pass."""
         with self._changed:
+            passes = self._disk_passes
+            key = min(passes, key=lambda each: self._turns.lead(passes[each]))
+            del passes[key]
             is_wanted = any(job.waiting_for(key) for job in self._jobs if not job.future.done())
         if is_wanted:
             key.extent.array.backend.read_in(key.extent.messages)
@@ -150,15 +155,33 @@ class Batcher:
             self._on_disk.remove(key.extent)
             self._changed.notify()
 
-    def _choose_pass(self) -> PassKey | None:
-        """Choose the first pass that can begin, of the first job that has one."""
+    def _connections(self) -> set[str]:
+        return {job.connection for job in self._jobs}
+
+    def _jobs_in_turn(self) -> list[Job]:
+        """Drop the jobs that have ended, and list the others in the order of their turns."""
         self._jobs = [job for job in self._jobs if not job.future.done()]
-        for job in self._jobs:
+        self._turns.recentre(self._connections())
+        return sorted(self._jobs, key=lambda job: self._turns.lead(job.connection))
+
+    def _choose_pass(self) -> tuple[PassKey, str] | None:
+        """Choose the first pass that can begin, of the first job that has one, and say for whom.
+
+        Lanes share the cores. So while a connection waits for its lane, those that are well ahead
+        of it get no other lane either.
+        """
+        held_up: str | None = None
+        for job in self._jobs_in_turn():
             for key in job.next_passes():
-                if len(self._busy_lanes) >= key.extent.array.backend.lanes:
+                array = key.extent.array
+                if len(self._busy_lanes) >= array.backend.lanes:
                     return None
-                if key.lane not in self._busy_lanes and key.extent not in self._on_disk:
-                    return self._choose_segment(job.segments_like(key))
+                if held_up and self._turns.is_well_ahead(job.connection, held_up, array):
+                    return None
+                if key.lane in self._busy_lanes:
+                    held_up = held_up or job.connection
+                elif key.extent not in self._on_disk:
+                    return self._choose_segment(job.segments_like(key)), job.connection
         return None
 
     def _choose_segment(self, needed: Sequence[PassKey]) -> PassKey:
@@ -177,21 +200,23 @@ class Batcher:
     def _make_pass(self, key: PassKey) -> None:
         """Answer the jobs that wait for this pass, and finish those that need no other."""
         with self._changed:
-            members = self._take_members(key)
+            shared = SharedPass(key, self._turns, self._pass_bytes)
+            shared.fill(self._jobs_in_turn())
+            members = list(shared.members)
             self._send_to_back(members)
             if any(job.is_waiting for job in self._jobs):
                 self._changed.notify()  # another lane may be free
         if not members:  # they were cancelled
             return
-        queries = [job.queries[position] for job in members for position in members[job]]
         try:
-            _hand_out(self._answer(key.extent, key.segment, queries), members)
+            shared.hand_out(self._answer(key.extent, key.segment, shared.queries))
         except Exception as error:
             for job in members:
                 job.fail(error)
 
         with self._changed:
             self._send_to_back(members)  # behind the calls that arrived meanwhile
+            self._turns.settle(shared.work, self._connections())
             for job in members:
                 job.running_passes -= 1
             finished = [job for job in members if not job.is_waiting and not job.running_passes]
@@ -199,29 +224,9 @@ class Batcher:
         for job in finished:
             job.finish()
 
-    def _take_members(self, key: PassKey) -> _PassMembers:
-        """Take the queries that wait for this pass, in the order of the jobs, until it is full."""
-        members: _PassMembers = {}
-        queries_left = PASS_QUERIES
-        bytes_left = self._pass_bytes
-        message_bytes = key.extent.array.geometry.message_bytes
-        for job in self._jobs:
-            waiting = job.waiting_for(key)
-            if not waiting or job.future.done():
-                continue
-            count = min(queries_left, len(waiting))
-            size = count * answer_bytes(job.queries[waiting[0]], message_bytes)
-            fits = not members or size <= bytes_left  # the first job goes whatever its size
-            if count == 0 or not fits:
-                break
-            members[job] = job.take(key, count)
-            job.running_passes += 1
-            queries_left -= count
-            bytes_left -= size
-        return members
-
-    def _send_to_back(self, members: _PassMembers) -> None:
-        self._jobs = [job for job in self._jobs if job not in members] + list(members)
+    def _send_to_back(self, jobs: list[Job]) -> None:
+        moved = set(jobs)
+        self._jobs = [job for job in self._jobs if job not in moved] + jobs
 
     def _answer(self, extent: Extent, segment: range, queries: Sequence[Query]) -> list[Bytes]:
         began = perf_counter()
@@ -239,15 +244,6 @@ def _add_thread(threads: list[threading.Thread], run: Callable[[], None], name: 
     thread = threading.Thread(target=run, name=name, daemon=True)
     thread.start()
     threads.append(thread)
-
-
-def _hand_out(answers: Sequence[Bytes], members: _PassMembers) -> None:
-    """Give each job its answers from a pass."""
-    pass_was_shared = len(members) > 1
-    remaining = iter(answers)
-    for job, positions in members.items():
-        for position in positions:
-            job.add_answer(position, next(remaining), pass_was_shared)
 
 
 def _is_trivial(work: Sequence[ExtentQueries]) -> bool:

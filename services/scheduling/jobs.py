@@ -10,12 +10,13 @@ from typing import NamedTuple
 from pcbr.core.geometry import Bytes
 from pcbr.core.query import BucketQuery, Query, SelectionQuery
 from pcbr.gpu_kernels.backend import SMALL_PASS_BYTES
+from pcbr.gpu_kernels.folding import is_foldable
 from pcbr.gpu_kernels.split import shard_ranges
 from pcbr.services.version import Extent
 
 SEGMENTS = 4  # more would let a query join sooner, but each costs a batch about 3%
 SEGMENT_BYTES = 32 << 20  # a smaller segment would not repay the start of a pass
-SEGMENT_HEIGHT = 256  # nor would shorter columns repay adding up the segments' answers
+SEGMENT_HEIGHT = 128  # nor would shorter columns repay adding up the segments' answers
 
 _LANES_AHEAD = 16  # of one job, that are tried for a pass; this bounds its share of the disk too
 
@@ -42,7 +43,8 @@ class Job:
     A query waits for one pass over each segment, and its answer is the XOR of what those give.
     """
 
-    def __init__(self, work: Sequence[ExtentQueries], in_segments: bool) -> None:
+    def __init__(self, work: Sequence[ExtentQueries], connection: str, in_segments: bool) -> None:
+        self.connection = connection
         self.future: Future[list[Bytes]] = Future()
         self.queries: list[Query] = []
         self.running_passes = 0
@@ -62,10 +64,10 @@ class Job:
         lane = extent.array.backend.lane_of(extent.messages)
         passes = self._waiting.setdefault(lane, {})
         for shape, sharers in self._group_by_shape(extent, positions).items():
-            segments = [range(len(extent.messages))]
+            count = 1
             if in_segments:
-                segments = _segments(extent, self.queries[sharers[0]])
-            for segment in segments:
+                count = _segment_count(extent, self.queries[sharers[0]])
+            for segment in shard_ranges(len(extent.messages), count):
                 passes[PassKey(extent, lane, shape, segment)] = deque(sharers)
 
     def _group_by_shape(self, extent: Extent, positions: list[int]) -> dict[Hashable, list[int]]:
@@ -77,6 +79,8 @@ class Job:
             shape: Hashable
             if isinstance(query, SelectionQuery):
                 shape = query.shape
+                if is_foldable(query):  # then any block length with the same segments will do
+                    shape = (query.subpackets, _segment_count(extent, query))
             elif isinstance(query, BucketQuery):
                 # A bucket query is a pass by itself.
                 shape = (id(self), "buckets", position)
@@ -145,15 +149,19 @@ class Job:
             self.future.set_exception(error)
 
 
-def _segments(extent: Extent, query: Query) -> list[range]:
-    """Divide an extent into as many segments as pay off for queries of this shape."""
-    messages = len(extent.messages)
+def _segment_count(extent: Extent, query: Query) -> int:
+    """Count the segments of an extent that pay off for this query.
+
+    It is the extent's own number or else one, so that many block lengths have the same segments.
+    """
     data_bytes = extent.geometry.data_bytes
     # Readers spread over the regions, so few would come in time to join a pass over a small one.
     is_small_region = not extent.is_whole and data_bytes <= SMALL_PASS_BYTES
     is_divisible = extent.array.backend.divisible and not is_small_region
     if not is_divisible or not isinstance(query, SelectionQuery):
-        return [range(messages)]
-    column_height = messages // query.block_length
-    count = min(SEGMENTS, data_bytes // SEGMENT_BYTES, column_height // SEGMENT_HEIGHT)
-    return shard_ranges(messages, max(1, count))
+        return 1
+    count = min(SEGMENTS, data_bytes // SEGMENT_BYTES)
+    column_height = len(extent.messages) // query.block_length
+    if count == 0 or column_height < count * SEGMENT_HEIGHT:
+        return 1
+    return count

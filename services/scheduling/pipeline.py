@@ -69,7 +69,8 @@ class PendingBundle(NamedTuple):
 class Pipeline:
     """The bundles of one call that have yet to be submitted."""
 
-    def __init__(self, groups: Sequence[QueryGroup], pass_bytes: int) -> None:
+    def __init__(self, groups: Sequence[QueryGroup], pass_bytes: int, connection: str) -> None:
+        self._connection = connection
         self._bundles = _bundles_of(groups, pass_bytes)
         self._has_few_groups = len(groups) <= _INLINE_GROUPS
         self._is_slow_to_cut = not self._has_few_groups or _is_slow_to_expand(groups)
@@ -99,7 +100,7 @@ class Pipeline:
                 finished = asyncio.get_running_loop().create_future()
                 finished.set_result(answers)
                 return finished
-        return asyncio.wrap_future(batcher.submit(work))
+        return asyncio.wrap_future(batcher.submit(work, self._connection))
 
 
 def _bundles_of(groups: Sequence[QueryGroup], pass_bytes: int) -> Iterator[Bundle]:

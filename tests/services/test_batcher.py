@@ -55,11 +55,14 @@ def backend():
 
 @pytest.fixture
 def ask(backend):
-    """Submits one call with the given block lengths. A lone first query is already being held."""
+    """Submits one call with the given block lengths. A lone first query is already being held.
+
+    Each asks for one column, so that different lengths cannot share a pass.
+    """
 
     def submit(*folds, to=backend):
         others = {"sparse": sparse(RNG, 12, 1, [12]), "buckets": buckets(RNG, 12, 7)}
-        queries = [others.get(fold) or selections(RNG, 1, 12, 1, fold)[0] for fold in folds]
+        queries = [others.get(fold) or selections(RNG, 1, 12, 1, fold, rows=1)[0] for fold in folds]
         future = batcher.submit([ExtentQueries(whole(to), queries)])
         future.expected = [reference.answer(query, DATA).tolist() for query in queries]
         return future
@@ -108,7 +111,7 @@ def test_a_cancelled_call_gets_no_further_pass(backend, ask):
 
 def test_a_query_gets_on_at_the_next_segment_and_off_after_a_round(backend, ask, monkeypatch):
     monkeypatch.setattr("pcbr.services.scheduling.jobs.SEGMENT_BYTES", 1)
-    monkeypatch.setattr("pcbr.services.scheduling.jobs.SEGMENT_HEIGHT", 1)
+    monkeypatch.setattr("pcbr.services.scheduling.jobs.SEGMENT_HEIGHT", 0)
     early = ask(5)
     assert backend.next() == [5]
     late = ask(5, 5)
@@ -176,7 +179,7 @@ def test_a_cancelled_call_withdraws_its_portion(monkeypatch, ready):
     monkeypatch.setattr("pcbr.services.scheduling.pipeline.SLICE_BYTES", 10)
     futures = []
 
-    def submit(work):
+    def submit(work, connection):
         futures.append(Future())
         if len(futures) <= ready:
             futures[-1].set_result(NumpyBackend(DATA).answer(work[0].queries))

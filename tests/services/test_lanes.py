@@ -7,6 +7,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 from support.kernels.backend_suite import selections
+from support.processes.running import eventually
 from support.schemes import reference
 
 from pcbr.core.errors import BackendError
@@ -72,9 +73,9 @@ def work_for(backend, *firsts):
     ]
 
 
-def ask(batcher, backend, *firsts):
+def ask(batcher, backend, *firsts, connection="one"):
     work = work_for(backend, *firsts)
-    future = batcher.submit(work)
+    future = batcher.submit(work, connection)
     future.expected = [
         reference.answer(query, DATA[extent.messages]).tolist() for extent, (query,) in work
     ]
@@ -139,3 +140,29 @@ def test_a_read_from_disk_holds_up_no_extent_in_memory(batcher):
     backend.let_go(1)
     assert backend.next()[:2] == (1, 2), "one read serves both, even if it is evicted at once"
     assert all(map(is_right, slow))
+
+
+def test_the_disk_serves_connections_in_turn(batcher, monkeypatch):
+    monkeypatch.setattr("pcbr.services.scheduling.batcher.DISK_THREADS", 1)
+    backend = Gated(lanes=1)
+    backend.on_disk.update(range(1, 6))
+    busy = ask(batcher, backend, 1, 2, 3, 4, connection="busy")
+    assert backend.next() == ("read", 1)
+    lone = ask(batcher, backend, 5, connection="lone")
+    eventually(lambda: len(batcher._disk_passes) == 4)
+    backend.let_go(*range(1, 6))
+    assert [backend.next()[:2] for _ in range(2)] == [(1, 1), ("read", 5)]
+    assert is_right(lone) and is_right(busy)
+
+
+def test_a_connection_far_ahead_takes_no_more_lanes_from_one_that_waits(batcher):
+    backend = Gated(lanes=2)
+    calls = [ask(batcher, backend, 1, connection="busy")]
+    assert backend.next()[0] == 1
+    batcher._turns.charge("busy", 1 << 40)
+    calls += [ask(batcher, backend, 1, connection="lone")]
+    calls += [ask(batcher, backend, 2, connection="busy")]
+    with batcher._changed:
+        assert batcher._choose_pass() is None and len(batcher._busy_lanes) == 1
+    backend.let_go(1, 2)
+    assert all(map(is_right, calls))

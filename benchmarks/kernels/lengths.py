@@ -1,0 +1,103 @@
+"""Queries of different block lengths: in one back end, and from many clients at once."""
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from itertools import cycle, islice
+from random import randrange
+from statistics import median
+from time import perf_counter
+
+import numpy as np
+
+from benchmarks.common import GIB, KIB, random_dataset, report
+from pcbr.cli.processes import local_servers
+from pcbr.client import Client
+from pcbr.core.geometry import Bytes
+from pcbr.core.query import SelectionQuery
+from pcbr.gpu_kernels.backend import Backend
+from pcbr.gpu_kernels.measure import check_answers, interleaved, random_messages, random_queries
+from pcbr.gpu_kernels.native import NativeBackend, scan
+
+QUERIES = 64
+MESSAGE_BYTES = 16 * KIB
+MIXES = {
+    "all 2": [2],
+    "2, 4, 16, 64": [2, 4, 16, 64],
+    "2, 5, 17, 65": [2, 5, 17, 65],
+    "1 to 16": list(range(1, 17)),
+}
+KERNEL_ROUNDS = 9
+CROWD_ROUNDS = 3
+CROWD_SECONDS = 3
+
+
+def answer_apart(backend: Backend, groups: list[list[SelectionQuery]]) -> list[Bytes]:
+    return [answer for group in groups for answer in backend.answer(group)]
+
+
+def one_back_end() -> None:
+    data = random_messages(GIB // MESSAGE_BYTES, MESSAGE_BYTES)
+    backend = NativeBackend(data, 1)
+    tasks = {"scan": partial(scan, data)}
+    for label, lengths in MIXES.items():
+        count = QUERIES // len(lengths)
+        groups = [random_queries(count, len(data), 2, length) for length in lengths]
+        for group in groups:
+            check_answers(backend, data, group)
+        apart = partial(answer_apart, backend, groups)
+        together = partial(backend.answer, [query for group in groups for query in group])
+        assert all(map(np.array_equal, together(), apart()))
+        tasks[label, "apart"] = apart
+        tasks[label, "together"] = together
+
+    seconds = interleaved(tasks, KERNEL_ROUNDS)
+    rows = [["block lengths", "a pass for each length", "together", "times the first row"]]
+    for label in MIXES:
+        together = seconds[label, "together"]
+        apart_scans = seconds[label, "apart"] / seconds["scan"]
+        together_scans = together / seconds["scan"]
+        ratio = together / seconds["all 2", "together"]
+        rows.append([label, f"{apart_scans:.1f}", f"{together_scans:.1f}", f"{ratio:.2f}"])
+    report(f"Scans for {QUERIES} queries on one thread, {backend.name}", rows)
+
+
+def reads_a_second(clients: list[Client], lengths: list[int]) -> float:
+    """The rate of separate clients, each of which keeps retrieving one block of its own length."""
+
+    def read_until_the_end(client: Client, length: int) -> int:
+        reads = 0
+        while perf_counter() < began + CROWD_SECONDS:
+            client.retrieve(randrange(client.info.messages - length), length)
+            reads += 1
+        return reads
+
+    with ThreadPoolExecutor(len(clients)) as pool:
+        began = perf_counter()
+        reads = sum(pool.map(read_until_the_end, clients, islice(cycle(lengths), len(clients))))
+        return reads / (perf_counter() - began)
+
+
+def many_clients(addresses: list[str]) -> None:
+    rates = {label: [] for label in MIXES}
+    with ExitStack() as stack:
+        clients = [stack.enter_context(Client(addresses)) for _ in range(QUERIES)]
+        reads_a_second(clients, [2])  # only warms up
+        for _ in range(CROWD_ROUNDS):
+            for label, lengths in MIXES.items():
+                rates[label].append(reads_a_second(clients, lengths))
+    rows = [["block lengths", "retrievals a second", "time of the first row"]]
+    for label in MIXES:
+        rate = median(rates[label])
+        rows.append([label, f"{rate:.0f}", f"{median(rates['all 2']) / rate:.2f}"])
+    report(f"{QUERIES} clients at once", rows)
+
+
+def main() -> None:
+    one_back_end()
+    with random_dataset() as dataset, local_servers(dataset.path, 2) as servers:
+        many_clients([server.address for server in servers])
+
+
+if __name__ == "__main__":
+    main()

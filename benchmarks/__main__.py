@@ -10,7 +10,7 @@ from time import monotonic
 MODULES = {
     "kernels": "benchmarks.kernels.cpu",
     "batches": "benchmarks.kernels.batches",
-    "lengths": "benchmarks.kernels.lengths",
+    "many_readers": "benchmarks.servers.many_readers",
     "end_to_end": "benchmarks.reads.end_to_end",
     "first_read": "benchmarks.links.first_read",
     "home_link": "benchmarks.links.home_link",

@@ -64,7 +64,7 @@ class Batcher:
         self._closed = False
         _add_thread(self._lane_threads, self._run_lane, "pcbr-batcher")
 
-    def submit(self, work: Sequence[ExtentQueries], connection: str = "") -> Future[list[Bytes]]:
+    def submit(self, work: Sequence[ExtentQueries], connection: str) -> Future[list[Bytes]]:
         """Queue queries for their answers, in order. Cancel the future to withdraw them."""
         is_alone = not self._jobs and len(work) == 1 and len(work[0].queries) == 1
         job = Job(work, connection, in_segments=not is_alone)

@@ -20,6 +20,10 @@ from pcbr.services.scheduling.turns import Turns, scan_work
 # one segment, or on a GPU.
 MAX_LEAD_SCANS = 7
 
+# The work of the server's own Python. Without it, a flood of tiny passes would count as nothing.
+_PASS_WORK = 8 << 20
+_QUERY_WORK = 512 << 10
+
 
 class SharedPass:
     """The queries of one pass, and the jobs that they came from."""
@@ -82,8 +86,12 @@ class SharedPass:
 
         A connection is charged as if it had the pass to itself, and folded nothing.
         """
-        before = work_of(self._costs, self._segment, query, alike) if alike else 0
-        return work_of(self._costs, self._segment, query, alike + 1) - before
+        work = _QUERY_WORK + work_of(self._costs, self._segment, query, alike + 1)
+        if alike:
+            work -= work_of(self._costs, self._segment, query, alike)
+        if not self.queries:
+            work += _PASS_WORK
+        return work
 
     def hand_out(self, answers: Sequence[Bytes]) -> None:
         """Give each job its answers. Those of a shared pass are held twice meanwhile."""

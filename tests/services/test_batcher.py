@@ -63,7 +63,7 @@ def ask(backend):
     def submit(*folds, to=backend):
         others = {"sparse": sparse(RNG, 12, 1, [12]), "buckets": buckets(RNG, 12, 7)}
         queries = [others.get(fold) or selections(RNG, 1, 12, 1, fold, rows=1)[0] for fold in folds]
-        future = batcher.submit([ExtentQueries(whole(to), queries)])
+        future = batcher.submit([ExtentQueries(whole(to), queries)], "one")
         future.expected = [reference.answer(query, DATA).tolist() for query in queries]
         return future
 
@@ -128,14 +128,14 @@ def test_a_lone_query_at_an_idle_server_takes_one_pass(monkeypatch):
     for count in 1, 2:
         with closing(Batcher(lambda queries, seconds: passes.append(queries))) as batcher:
             queries = selections(RNG, count, 12)
-            batcher.submit([ExtentQueries(whole(NumpyBackend(DATA)), queries)]).result(60)
+            batcher.submit([ExtentQueries(whole(NumpyBackend(DATA)), queries)], "one").result(60)
     assert passes == [1, 2, 2]
 
 
 def test_calls_share_a_pass_as_far_as_their_answers_fit(backend):
     with closing(Batcher(pass_bytes=100)) as batcher:
         for count in 4, 1, 1, 1:  # a query's answer is 40 bytes
-            batcher.submit([ExtentQueries(whole(backend), selections(RNG, count, 12, 1, 4))])
+            batcher.submit([ExtentQueries(whole(backend), selections(RNG, count, 12, 1, 4))], "one")
             if count == 4:
                 assert backend.current() == [4] * 4, "one call's chunk is never split"
         assert [backend.next(), backend.next()] == [[4, 4], [4]]

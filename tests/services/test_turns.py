@@ -126,6 +126,20 @@ def test_a_lone_reader_waits_for_at_most_ten_scans(serve, busy_call, divisible):
         current = backend.next()
 
 
+def test_tiny_passes_count_too(serve):
+    backend = Pretended()
+    submit = serve(backend)
+    for first in range(500):
+        submit("busy", [selection(1)], range(first, first + 1))
+    backend.current()
+    reading = submit("lone", [selection(2)])
+    passes = 0
+    while not reading.done():
+        backend.next()
+        passes += 1
+    assert passes < 100
+
+
 def test_a_connection_alone_gets_full_passes(serve):
     backend = Pretended()
     submit = serve(backend)

@@ -1,4 +1,4 @@
-"""Queries of different block lengths: in one back end, and from many clients at once."""
+"""Many readers at once: with different block lengths, and a lone one beside a busy one."""
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -6,6 +6,7 @@ from functools import partial
 from itertools import cycle, islice
 from random import randrange
 from statistics import median
+from threading import Event
 from time import perf_counter
 
 import numpy as np
@@ -30,6 +31,8 @@ MIXES = {
 KERNEL_ROUNDS = 9
 CROWD_ROUNDS = 3
 CROWD_SECONDS = 3
+BUSY_THREADS = 64
+LONE_READS = 21
 
 
 def answer_apart(backend: Backend, groups: list[list[SelectionQuery]]) -> list[Bytes]:
@@ -86,17 +89,62 @@ def many_clients(addresses: list[str]) -> None:
         for _ in range(CROWD_ROUNDS):
             for label, lengths in MIXES.items():
                 rates[label].append(reads_a_second(clients, lengths))
-    rows = [["block lengths", "retrievals a second", "time of the first row"]]
+    rows = [["block lengths", "retrievals a second", "times the first row's time"]]
     for label in MIXES:
         rate = median(rates[label])
         rows.append([label, f"{rate:.0f}", f"{median(rates['all 2']) / rate:.2f}"])
     report(f"{QUERIES} clients at once", rows)
 
 
+def lone_reader_scans(reader: Client, scan_seconds: float) -> list[str]:
+    """The median and the longest time of a 4 KiB read, in scans."""
+    times = []
+    for _ in range(LONE_READS):
+        began = perf_counter()
+        reader.read(randrange(GIB), 4 * KIB)
+        times.append(perf_counter() - began)
+    return [f"{median(times) / scan_seconds:.1f}", f"{max(times) / scan_seconds:.1f}"]
+
+
+def keep_busy(client: Client, count: int, length: int, is_busy: Event, stop: Event) -> None:
+    while not stop.is_set():
+        client.retrieve_many([randrange(1000) for _ in range(count)], length)
+        is_busy.set()
+
+
+def beside_a_busy_client(addresses: list[str], data: Bytes) -> None:
+    scan_seconds = interleaved({"scan": partial(scan, data)}, KERNEL_ROUNDS)["scan"]
+    # For each load: the scheme, and the number and length of the blocks in each batch.
+    loads = {
+        "a query each, the reader's length": ("compact", 32, 2),
+        "a query each, blocks of 100": ("compact", 2, 100),
+        "buckets": ("auto", 256, 1),
+    }
+    rows = [["the busy client's batches", "median", "longest"]]
+    with Client(addresses) as reader:
+        rows.append(["none", *lone_reader_scans(reader, scan_seconds)])
+        for label, (scheme, count, length) in loads.items():
+            is_busy = Event()
+            stop = Event()
+            with Client(addresses, scheme) as busy, ThreadPoolExecutor(BUSY_THREADS) as pool:
+                work = partial(keep_busy, busy, count, length, is_busy, stop)
+                threads = [pool.submit(work) for _ in range(BUSY_THREADS)]
+                try:
+                    assert is_busy.wait(120)
+                    rows.append([label, *lone_reader_scans(reader, scan_seconds)])
+                finally:
+                    stop.set()
+                for thread in threads:
+                    thread.result()
+    report(f"Scans for a lone read, beside one client with {BUSY_THREADS} threads", rows)
+
+
 def main() -> None:
     one_back_end()
     with random_dataset() as dataset, local_servers(dataset.path, 2) as servers:
-        many_clients([server.address for server in servers])
+        addresses = [server.address for server in servers]
+        many_clients(addresses)
+        beside_a_busy_client(addresses, dataset.data)
 
 
 if __name__ == "__main__":

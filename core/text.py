@@ -53,13 +53,21 @@ def parse_switch(text: str) -> bool:
     raise UsageError(f"must be 1 or 0, not {text!r}")
 
 
+def encoding_of(start: bytes) -> str:
+    """The codec for a text file that begins with these bytes, as editors save it.
+
+    That is UTF-8, or UTF-16 or UTF-32 with a byte-order mark. The codec drops the mark.
+    """
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    return "utf-8-sig"
+
+
 def decode_text(stored: bytes) -> str:
-    """Decode a text file as editors save it: UTF-8, or UTF-16 or UTF-32 with a byte-order mark."""
-    if stored.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return stored.decode("utf-32")
-    if stored.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return stored.decode("utf-16")
-    return stored.decode("utf-8-sig")
+    """Decode a whole text file, in any encoding that `encoding_of` knows."""
+    return stored.decode(encoding_of(stored))
 
 
 def format_size(size: float) -> str:

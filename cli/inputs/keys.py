@@ -10,6 +10,7 @@ from typing import IO, BinaryIO
 
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.records import MAX_KEY_BYTES
+from pcbr.core.text import encoding_of
 
 STDIN = Path("-")
 
@@ -58,7 +59,8 @@ class KeyList:
                 raise UsageError(f"{origin} is not UTF-8 text; save the keys as UTF-8")
             key = line.removeprefix("\ufeff")  # joined files have a byte-order mark each
             is_blank = key.isspace() or not key
-            if not is_blank or len(key) > MAX_KEY_BYTES:
+            is_too_long = len(key) > MAX_KEY_BYTES  # then it may be cut off, so `add` refuses it
+            if is_too_long or not is_blank:
                 self.add(key, origin)
 
 
@@ -80,7 +82,9 @@ def _read_lines(path: Path, name: str) -> Iterator[str]:
 def _split_lines(file: BinaryIO) -> Iterator[str]:
     """The lines without their ends. One too long for a key is cut short, and is the last."""
     chunk = file.read(_CHUNK_BYTES)
-    characters = codecs.getincrementaldecoder(_encoding_of(chunk))("surrogateescape")
+    # The caller drops byte-order marks. "utf-8-sig" would also drop a file that is half of one.
+    encoding = encoding_of(chunk).removesuffix("-sig")
+    characters = codecs.getincrementaldecoder(encoding)("surrogateescape")
     decoder = io.IncrementalNewlineDecoder(characters, translate=True)
     unfinished = ""
     while True:
@@ -93,11 +97,3 @@ def _split_lines(file: BinaryIO) -> Iterator[str]:
             yield unfinished
             return
         chunk = file.read(_CHUNK_BYTES)
-
-
-def _encoding_of(beginning: bytes) -> str:
-    if beginning.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if beginning.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    return "utf-8"

@@ -28,14 +28,14 @@ class RecordTable:
         checked = _as_bytes(key)
         header = self._read_header()
         start, tag = header.locate(checked)
-        block = self._retriever.fetch(self._retriever.geometry.block(start, header.block_length))
-        return _search(block, tag, header)
+        span = self._retriever.geometry.block(start, header.block_length)
+        return _search(self._retriever.fetch(span), tag, header)
 
     def lookup_many(self, keys: Iterable[Key]) -> list[bytes | None]:
         """The value of each key. Every key is checked before any is sent.
 
-        A table can be malformed for some keys only. So that is raised after the last batch, or the
-        batch at which the calls stopped would show where such a key stood.
+        A table can be malformed for some keys only. That error is raised after the last batch.
+        Otherwise the batch at which the calls stopped would show where such a key stood.
         """
         if isinstance(keys, str | bytes):
             raise UsageError("give the keys as a list, or use lookup for one")
@@ -64,9 +64,9 @@ class RecordTable:
 
 
 def _search(block: bytes, tag: bytes, header: Header) -> bytes | None:
-    """`find_value`, in a time that follows from the block's size alone.
+    """Call `find_value`, and then wait until a time that follows from the block's size alone.
 
-    Its own time follows the number of records, which a server knows for every block.
+    The search takes longer with more records, and a server knows their number for every block.
     """
     budget_ends = perf_counter() + len(block) * _SEARCH_SECONDS_PER_BYTE
     try:
@@ -76,7 +76,7 @@ def _search(block: bytes, tag: bytes, header: Header) -> bytes | None:
 
 
 def _as_bytes(key: Key) -> bytes:
-    """A key as the table knows it. One that no table can hold is an error, and never "absent"."""
+    """Check a key, and encode it. One that no table can hold is an error, and never "absent"."""
     if isinstance(key, str):
         try:
             key = key.encode("utf-8", "surrogateescape")

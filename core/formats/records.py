@@ -43,6 +43,8 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Header:
+    """Message 0 of a table, which has all that a client needs to locate a key."""
+
     message_bytes: int
     home_messages: int
     block_length: int
@@ -59,7 +61,10 @@ class Header:
 
     @classmethod
     def parse(cls, message: bytes, geometry: Geometry) -> "Header":
-        """Check message 0 against the dataset's sizes, so that no look-up can fail by its key."""
+        """Read message 0, and check it against the dataset's sizes.
+
+        Every key's block then lies within the dataset, so no look-up can fail because of its key.
+        """
         if len(message) < _HEADER.size or not message.startswith(_MAGIC):
             raise UsageError(
                 "this dataset holds files, and is no table of records; read it with `pcbr get`, "
@@ -81,10 +86,12 @@ class Header:
         return cls(message_bytes, home_messages, block_length, record_count, salt, ignore_case)
 
     def locate(self, key: bytes) -> Place:
+        """The block to retrieve for a key, and the tag to search it for."""
         if self.ignore_case:
             key = key.lower()  # for bytes, this changes ASCII letters alone
         digest = sha256(self.salt + key).digest()
-        home = (int.from_bytes(digest[:4], "big") * self.home_messages) >> 32
+        hash_32 = int.from_bytes(digest[:4], "big")
+        home = (hash_32 * self.home_messages) >> 32
         return Place(1 + home, digest[-TAG_BYTES:])
 
 
@@ -108,7 +115,7 @@ def find_value(block: bytes, tag: bytes, message_bytes: int) -> bytes | None:
             if is_match:
                 raise _malformed("a record reaches beyond its block")
             break  # the record belongs to a later home
-        value = stream[value_position:position]
+        value = stream[value_position:position]  # copied even if it is not the wanted one
         if is_match:
             matches.append(value)
     if len(matches) > 1:

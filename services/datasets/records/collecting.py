@@ -35,7 +35,7 @@ class Strings:
     @classmethod
     def back_to_back(cls, buffer: bytearray, lengths: "array[int]") -> "Strings":
         sizes = np.array(lengths, np.int64)
-        return cls(bytes(buffer), sizes.cumsum() - sizes, sizes)
+        return cls(bytes(buffer), starts_back_to_back(sizes), sizes)
 
     def __getitem__(self, number: int) -> bytes:
         start = int(self.starts[number])
@@ -54,20 +54,22 @@ class Strings:
         return Strings(self.buffer, self.starts[numbers], self.lengths[numbers])
 
     def copy_to(self, target: Bytes, positions: Numbers) -> None:
-        """Write each string into `target` at its position."""
+        """Write each string into `target` at its position, about a MiB of them at a time."""
         source = np.frombuffer(self.buffer, np.uint8)
         ends = self.lengths.cumsum()
         cuts = np.searchsorted(ends, np.arange(0, int(ends[-1]), _BYTES_AT_ONCE), "right")
         for first, stop in pairwise([*cuts.tolist(), len(ends)]):
             lengths = self.lengths[first:stop]
-            within = np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
-            taken = source[np.repeat(self.starts[first:stop], lengths) + within]
-            target[np.repeat(positions[first:stop], lengths) + within] = taken
+            # These arrays have an element for each byte that is moved.
+            string_starts = np.repeat(starts_back_to_back(lengths), lengths)
+            offsets_in_string = np.arange(lengths.sum()) - string_starts
+            moved = source[np.repeat(self.starts[first:stop], lengths) + offsets_in_string]
+            target[np.repeat(positions[first:stop], lengths) + offsets_in_string] = moved
 
 
 @dataclass(frozen=True)
 class Records:
-    """Distinct records, in the order of their keys' unsalted hashes, and the hash of them all."""
+    """Distinct records, in the order of their keys' unsalted hashes. `salt` hashes them all."""
 
     keys: Strings
     values: Strings
@@ -79,23 +81,25 @@ class Records:
 
 def collect(rows: Iterable[Row], ignore_case: bool) -> Records:
     """Read all rows. A repeated record counts once, and a key with two values is an error."""
-    keys, values, lines = _read(rows, ignore_case)
+    keys, values, line_numbers = _read(rows, ignore_case)
     digests = hash_each(b"", keys)
-    order = order_of(digests[:, :8].copy().view(">u8")[:, 0], digests)
+    order = sort_order(leading_integers(digests, 8), digests)
     digests = digests[order]
-    is_repeat = np.append(False, (digests[1:] == digests[:-1]).all(axis=1))
+    equals_the_next = (digests[:-1] == digests[1:]).all(axis=1)
+    is_repeat = np.append(False, equals_the_next)
     for position in np.flatnonzero(is_repeat).tolist():
-        one, other = sorted(order[position - 1 : position + 1].tolist())
-        if values[one] != values[other]:
+        earlier, later = sorted(order[position - 1 : position + 1].tolist())
+        if values[earlier] != values[later]:
             case = ", in some case," if ignore_case else ""
             raise LineError(
-                lines[other],
-                f"its key {shown(keys[other].decode())}{case} has another value on line "
-                f"{lines[one]}; remove one of the two",
+                line_numbers[later],
+                f"its key {shown(keys[later].decode())}{case} has another value on line "
+                f"{line_numbers[earlier]}; remove one of the two",
             )
     distinct = order[~is_repeat]
     values = values.select(distinct)
-    return Records(keys.select(distinct), values, _salt(digests[~is_repeat], values, ignore_case))
+    salt = _salt(digests[~is_repeat], values, ignore_case)
+    return Records(keys.select(distinct), values, salt)
 
 
 def hash_each(salt: bytes, keys: Strings) -> Bytes:
@@ -106,13 +110,29 @@ def hash_each(salt: bytes, keys: Strings) -> Bytes:
     return np.frombuffer(digests, np.uint8).reshape(-1, DIGEST_BYTES)
 
 
-def order_of(leading: np.ndarray, rest: Bytes) -> Numbers:
-    """The order by `leading`, and among equals by the bytes of `rest`. Equals should be few."""
-    order = np.argsort(leading.astype(np.uint64))
-    ties = np.diff(leading[order].astype(np.uint64)) == 0
-    tied = np.flatnonzero(np.append(ties, False) | np.append(False, ties))
-    words = np.ascontiguousarray(rest[order[tied]]).view(">u8")
-    order[tied] = order[tied][np.lexsort([*words.T[::-1], leading[order[tied]]])]
+def starts_back_to_back(lengths: Numbers) -> Numbers:
+    """Where strings of these lengths begin, if they follow each other without gaps."""
+    starts: Numbers = lengths.cumsum() - lengths
+    return starts
+
+
+def leading_integers(rows: Bytes, width_bytes: int) -> np.ndarray:
+    """The first bytes of each row, as a big-endian unsigned integer."""
+    return rows[:, :width_bytes].copy().view(f">u{width_bytes}")[:, 0]
+
+
+def sort_order(numbers: np.ndarray, tie_breakers: Bytes) -> Numbers:
+    """The indices that sort `numbers`. Equal numbers are ordered by their rows of `tie_breakers`.
+
+    Only the tied rows are compared, which is fast as long as they are few.
+    """
+    order = np.argsort(numbers.astype(np.uint64))
+    equals_the_next = np.diff(numbers[order].astype(np.uint64)) == 0
+    is_tied = np.append(equals_the_next, False) | np.append(False, equals_the_next)
+    tied = order[is_tied]
+    words = np.ascontiguousarray(tie_breakers[tied]).view(">u8")
+    sort_keys = [*words.T[::-1], numbers[tied]]  # `lexsort` takes the most significant key last
+    order[is_tied] = tied[np.lexsort(sort_keys)]
     return order
 
 
@@ -122,7 +142,7 @@ def _read(rows: Iterable[Row], ignore_case: bool) -> tuple[Strings, Strings, "ar
     values = bytearray()
     key_lengths = array("I")
     value_lengths = array("I")
-    lines = array("Q")
+    line_numbers = array("Q")
     for line, key_text, value_text in rows:
         try:
             key = key_text.encode()
@@ -137,17 +157,17 @@ def _read(rows: Iterable[Row], ignore_case: bool) -> tuple[Strings, Strings, "ar
         values += value
         key_lengths.append(len(key))
         value_lengths.append(len(value))
-        lines.append(line)
-        if not len(lines) % _ITEMS_AT_ONCE:
-            _check_size(len(lines), len(keys) + len(values))
-    if not lines:
+        line_numbers.append(line)
+        if len(line_numbers) % _ITEMS_AT_ONCE == 0:
+            _check_size(len(line_numbers), len(keys) + len(values))
+    if not line_numbers:
         raise UsageError("the table has no records; a dataset must hold at least one")
     if ignore_case:
         keys = keys.lower()
     return (
         Strings.back_to_back(keys, key_lengths),
         Strings.back_to_back(values, value_lengths),
-        lines,
+        line_numbers,
     )
 
 
@@ -159,7 +179,7 @@ def _check_size(records: int, text_bytes: int) -> None:
 def _salt(key_digests: Bytes, values: Strings, ignore_case: bool) -> bytes:
     """A hash of all records, so that nobody can choose keys that crowd one home."""
     joined = np.empty(values.lengths.sum(), np.uint8)
-    values.copy_to(joined, values.lengths.cumsum() - values.lengths)
+    values.copy_to(joined, starts_back_to_back(values.lengths))
     salt = sha256(struct.pack("<?Q", ignore_case, len(key_digests)))
     for part in key_digests, values.lengths.astype("<u4"), joined:
         salt.update(part.data)

@@ -16,8 +16,9 @@ _DECODER = json.JSONDecoder(parse_int=_Number, parse_float=_Number, parse_consta
 
 
 def read_json_lines(lines: Lines, key: Column, value: Column) -> Table:
-    """Columns are the fields of the first object."""
-    number, first_line = next(each for each in enumerate(lines.sample, 1) if each[1].strip())
+    """Read a file as JSON Lines. Its columns are the fields of its first object."""
+    filled_lines = ((number, line) for number, line in enumerate(lines.sample, 1) if line.strip())
+    number, first_line = next(filled_lines)
     names = list(_parse(number, first_line))
     key_name = names[position_of(key or 1, names)]
     others = [name for name in names if name != key_name]
@@ -29,9 +30,11 @@ def read_json_lines(lines: Lines, key: Column, value: Column) -> Table:
 
     if value_name is not None:
         values = f"values in {shown(value_name)}"
+    elif others:
+        values = "the other fields as values"
     else:
-        values = "the other fields as values" if others else "no values"
-    rows = _rows(lines, key_name, value_name, is_only_field=value is None)
+        values = "no values"
+    rows = _rows(lines, key_name, value_name, value_is_implied=value is None)
     return Table(f"JSON Lines, with keys in {shown(key_name)} and {values}", rows)
 
 
@@ -48,8 +51,12 @@ def to_json(value: Any) -> str:
 
 
 def _rows(
-    lines: Lines, key_name: str, value_name: str | None, is_only_field: bool
+    lines: Lines, key_name: str, value_name: str | None, value_is_implied: bool
 ) -> Iterator[Row]:
+    """Yield the rows. Without a `value_name`, a row's value is all its other fields, as JSON.
+
+    `value_is_implied` says that the user named no value, so no line may have a third field.
+    """
     for number, line in enumerate(lines.after(0), 1):
         if not line.strip():
             continue
@@ -58,10 +65,11 @@ def _rows(
         if not isinstance(key, str):
             raise LineError(number, f"{shown(key_name)} is missing, or is no text or number")
         if value_name is None:
-            yield number, key, _as_text(number, fields) if fields else ""
+            other_fields = _as_text(number, fields) if fields else ""
+            yield number, key, other_fields
         elif value_name not in fields:
             raise LineError(number, f"it has no {shown(value_name)}; give every line that field")
-        elif is_only_field and len(fields) > 1:
+        elif value_is_implied and len(fields) > 1:
             raise LineError(
                 number, "it has more fields than the first line; choose one with --value"
             )

@@ -19,11 +19,13 @@ from pcbr.services.datasets.records.rows import Column
 
 @dataclass(frozen=True)
 class PackedTable:
+    """A table that has been packed, and what its publisher should be told about it."""
+
     manifest: Manifest
     header: Header
-    read_as: str
+    read_as: str  # the format and the columns, in words
     longest_value_bytes: int
-    keys_are_hexadecimal: bool  # with some letters, whose case a reader could get wrong
+    keys_are_hexadecimal: bool  # and not all digits, so a reader could get their case wrong
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 All arithmetic is on integers, so that every machine makes the same table.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -12,7 +12,13 @@ from pcbr.core.errors import UsageError
 from pcbr.core.formats import records as layout
 from pcbr.core.formats.records import NO_RECORD, OFFSET_BYTES, TAG_BYTES, Header
 from pcbr.core.geometry import MAX_MESSAGES, Bytes, Numbers, ceil_div
-from pcbr.services.datasets.records.collecting import Records, hash_each, order_of
+from pcbr.services.datasets.records.collecting import (
+    Records,
+    hash_each,
+    leading_integers,
+    sort_order,
+    starts_back_to_back,
+)
 
 _MESSAGE_SIZES = [1 << power for power in range(8, 17)]
 _LOAD_PERCENTS = 90, 85, 80, 70, 60, 50  # how much of the home messages the records fill
@@ -30,8 +36,16 @@ class _Sizes:
         return self.home_messages + self.block_length
 
     @property
+    def payload_bytes(self) -> int:
+        """The room for records in one message."""
+        return self.message_bytes - OFFSET_BYTES
+
+    @property
     def cost(self) -> int:
-        """One look-up's bytes with two servers, and their reading time counted in such bytes."""
+        """The cost of one look-up from two servers, in bytes on the wire.
+
+        A server's time to read the table counts as the bytes that a link would move meanwhile.
+        """
         download = 2 * self.block_length * self.message_bytes
         upload = 2 * ceil_div(self.messages, 8)
         reading = self.messages * self.message_bytes // _SCANNED_BYTES_PER_WIRE_BYTE
@@ -48,7 +62,7 @@ def build_table(
 ) -> tuple[Header, Bytes]:
     """The table's header, and all its messages, one to a row."""
     digests = hash_each(records.salt, records.keys)
-    hashes = digests[:, :4].copy().view(">u4")[:, 0].astype(np.int64)
+    hashes = leading_integers(digests, 4).astype(np.int64)
     tags = digests[:, -TAG_BYTES:].copy()
     del digests
     record_bytes = _length_bytes(records.values.lengths) + TAG_BYTES + records.values.lengths
@@ -62,10 +76,9 @@ def build_table(
         ignore_case,
     )
 
-    homes = hashes * sizes.home_messages >> 32
-    tag_starts = tags[:, :4].copy().view(">u4")[:, 0]
-    order = order_of(homes << 32 | tag_starts, tags)
-    payload_bytes = sizes.message_bytes - OFFSET_BYTES
+    homes = _homes(hashes, sizes)
+    order = sort_order((homes << 32) | leading_integers(tags, 4), tags)  # by home, and then by tag
+    payload_bytes = sizes.payload_bytes
     positions = np.empty(len(records), np.int64)
     positions[order] = _positions(homes[order] * payload_bytes, record_bytes[order])
 
@@ -85,26 +98,14 @@ def _choose_sizes(hashes: Numbers, record_bytes: Numbers, message_bytes: int | N
     by_hash = np.argsort(hashes)  # the order within one home does not change how far it reaches
     hashes = hashes[by_hash]
     record_bytes = record_bytes[by_hash]
-    total_bytes = int(record_bytes.sum())
-    longest_bytes = int(record_bytes.max())
-
-    hopes = []  # each with the shortest block that it could have
-    for size, percent in product(
-        [message_bytes] if message_bytes else _MESSAGE_SIZES, _LOAD_PERCENTS
-    ):
-        payload_bytes = size - OFFSET_BYTES
-        home_messages = ceil_div(100 * total_bytes, percent * payload_bytes)
-        shortest_block = max(min(2, home_messages), ceil_div(longest_bytes, payload_bytes))
-        hopes.append(_Sizes(size, home_messages, shortest_block))
 
     best = None
-    for hope in sorted(hopes, key=lambda sizes: (sizes.cost, sizes)):
-        if best and hope.cost >= best.cost:
-            break
-        if not hope.is_within_limits:
+    for candidate in _candidates(record_bytes, message_bytes):
+        if best and candidate.cost >= best.cost:
+            break  # its true block can only cost more, and so can those of all later candidates
+        if not candidate.is_within_limits:
             continue
-        block_length = _longest_reach(hashes, record_bytes, hope)
-        sizes = _Sizes(hope.message_bytes, hope.home_messages, block_length)
+        sizes = replace(candidate, block_length=_longest_reach(hashes, record_bytes, candidate))
         if sizes.is_within_limits and (not best or sizes.cost < best.cost):
             best = sizes
     if not best:
@@ -115,17 +116,35 @@ def _choose_sizes(hashes: Numbers, record_bytes: Numbers, message_bytes: int | N
     return best
 
 
+def _candidates(record_bytes: Numbers, message_bytes: int | None) -> list[_Sizes]:
+    """Every message size at every load, cheapest first, each with its shortest possible block."""
+    total_bytes = int(record_bytes.sum())
+    longest_bytes = int(record_bytes.max())
+    message_sizes = [message_bytes] if message_bytes else _MESSAGE_SIZES
+    candidates = []
+    for size, percent in product(message_sizes, _LOAD_PERCENTS):
+        payload_bytes = size - OFFSET_BYTES
+        home_messages = ceil_div(100 * total_bytes, percent * payload_bytes)
+        shortest_block = max(min(2, home_messages), ceil_div(longest_bytes, payload_bytes))
+        candidates.append(_Sizes(size, home_messages, shortest_block))
+    return sorted(candidates, key=lambda sizes: (sizes.cost, sizes))
+
+
+def _homes(hashes: Numbers, sizes: _Sizes) -> Numbers:
+    """The home of each 32-bit hash, counted from the message after the header."""
+    return (hashes * sizes.home_messages) >> 32
+
+
 def _longest_reach(hashes: Numbers, record_bytes: Numbers, sizes: _Sizes) -> int:
     """The most messages from any record's home to its last byte."""
-    payload_bytes = sizes.message_bytes - OFFSET_BYTES
-    home_positions = (hashes * sizes.home_messages >> 32) * payload_bytes
+    home_positions = _homes(hashes, sizes) * sizes.payload_bytes
     ends = _positions(home_positions, record_bytes) + record_bytes
-    return ceil_div(int((ends - home_positions).max()), payload_bytes)
+    return ceil_div(int((ends - home_positions).max()), sizes.payload_bytes)
 
 
 def _positions(home_positions: Numbers, record_bytes: Numbers) -> Numbers:
     """Where each record begins: at its home, or right after the one before it if that is later."""
-    without_gaps = record_bytes.cumsum() - record_bytes
+    without_gaps = starts_back_to_back(record_bytes)
     gaps_so_far = np.maximum.accumulate(home_positions - without_gaps)
     positions: Numbers = without_gaps + gaps_so_far
     return positions
@@ -137,14 +156,21 @@ def _length_bytes(value_lengths: Numbers) -> Numbers:
     return np.ones_like(stored) + (stored >= 1 << 7) + (stored >= 1 << 14)
 
 
+def _write_lengths(stream: Bytes, positions: Numbers, value_lengths: Numbers) -> None:
+    """Write each length, plus one, in LEB128: first all first bytes, then all second ones."""
+    stored = value_lengths + 1
+    length_bytes = _length_bytes(value_lengths)
+    for byte_number in range(int(length_bytes.max())):
+        has_this_byte = length_bytes > byte_number
+        seven_bits = (stored[has_this_byte] >> (7 * byte_number)) & 0x7F
+        more_follow = length_bytes[has_this_byte] > byte_number + 1
+        stream[positions[has_this_byte] + byte_number] = seven_bits | (more_follow << 7)
+
+
 def _write_records(stream: Bytes, positions: Numbers, tags: Bytes, records: Records) -> None:
-    stored = records.values.lengths + 1
-    length_bytes = _length_bytes(records.values.lengths)
-    for place in range(int(length_bytes.max())):
-        longer = length_bytes > place
-        more_follow = length_bytes[longer] > place + 1
-        stream[positions[longer] + place] = (stored[longer] >> 7 * place & 0x7F) | more_follow << 7
-    tag_positions = positions + length_bytes
+    """Write each record at its position: the value's length, the tag, and then the value."""
+    _write_lengths(stream, positions, records.values.lengths)
+    tag_positions = positions + _length_bytes(records.values.lengths)
     from_each_position = np.lib.stride_tricks.sliding_window_view(stream, TAG_BYTES, writeable=True)
     from_each_position[tag_positions] = tags
     records.values.copy_to(stream, tag_positions + TAG_BYTES)

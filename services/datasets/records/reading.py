@@ -12,14 +12,16 @@ from pcbr.services.datasets.records.rows import WHOLE_LINE, Column, Row, Table, 
 from pcbr.services.datasets.records.separators import Layout, find_header, find_separator
 from pcbr.services.datasets.records.text import LineError, Lines
 
-_SPACES = "its key has spaces around it, which readers would have to type too; remove them"
+_SPACED_KEY = "its key has spaces around it, which readers would have to type too; remove them"
 
 
 def read_table(file: BinaryIO, key: Column, value: Column) -> Table:
+    """Work out a file's format from its first lines. Its rows are read as they are asked for."""
     lines = Lines(file)
-    first_line = next((line.strip() for line in lines.sample if line.strip()), None)
-    if first_line is None:
+    filled_lines = [line.strip() for line in lines.sample if line.strip()]
+    if not filled_lines:
         raise UsageError("the table is empty, or begins with hundreds of empty lines")
+    first_line = filled_lines[0]
     if key == WHOLE_LINE:
         return _read_list(lines, value)
     if first_line.startswith("{"):
@@ -31,13 +33,13 @@ def read_table(file: BinaryIO, key: Column, value: Column) -> Table:
     names = [column for column in (key, value) if isinstance(column, str)]
     if names:
         return _read_columns(lines, find_header(lines.sample, names), key, value)
-    layout = find_separator(lines.sample, columns_are_given=(key, value) != (None, None))
+    columns_are_given = key is not None or value is not None
+    layout = find_separator(lines.sample, columns_are_given)
     if layout:
         return _read_columns(lines, layout, key, value)
     if key not in (None, 1):
         raise UsageError(f"the table has one column, so no column {key}; check its separators")
-    filled = [line.strip() for line in lines.sample if line.strip()]
-    if all(line.startswith('"') and line.endswith('"') for line in filled):
+    if all(line.startswith('"') and line.endswith('"') for line in filled_lines):
         return _read_columns(lines, Layout(",", 0), key, value)  # a spreadsheet's single column
     return _read_list(lines, value)
 
@@ -46,10 +48,11 @@ def _read_list(lines: Lines, value: Column) -> Table:
     def rows() -> Iterator[Row]:
         for number, line in enumerate(lines.after(0), 1):
             key = line.strip()
-            if key and key != line.removesuffix("\n"):
-                raise LineError(number, _SPACES)
-            if key:
-                yield number, key, ""
+            if not key:
+                continue
+            if key != line.removesuffix("\n"):
+                raise LineError(number, _SPACED_KEY)
+            yield number, key, ""
 
     if value is not None:
         raise UsageError("a list of keys has no column for --value; check its separators")
@@ -62,34 +65,46 @@ def _read_columns(lines: Lines, layout: Layout, key: Column, value: Column) -> T
     if not sample:
         raise LineError(layout.skipped_lines + 1, "the table has no rows, or a quote is not closed")
     has_header = isinstance(key, str) or isinstance(value, str)
-    names = _names_in(sample[0]) if has_header else _numbered(sample)
-    named = [position for position, name in enumerate(names) if name]
-    key_position = position_of(key, names) if key else named[0]
-    others = [position for position in named if position != key_position]
-    if value is not None:
-        others = [position_of(value, names)]
-        if others == [key_position]:
-            raise UsageError("the keys and the values are one column; choose the keys with --key")
-    if len({names[position] for position in others}) < len(others):
-        raise UsageError("several columns have one name; rename all but one, or give --value")
+    names = _names_in(sample[0]) if has_header else _numbers_as_names(sample)
+    key_position, value_positions = _choose_columns(names, key, value)
 
-    values = f"values in {', '.join(shown(names[each]) for each in others[:20])}"
+    values = "no values"
+    if value_positions:
+        values = "values in " + ", ".join(shown(names[each]) for each in value_positions[:20])
     description = (
         f"columns separated by {shown(layout.separator)}, with keys in "
-        f"{shown(names[key_position])} and {values if others else 'no values'}"
+        f"{shown(names[key_position])} and {values}"
     )
-    value_of = _value_getter(names, others)
+    value_of = _value_getter(names, value_positions)
     return Table(description, _rows(lines, layout, names, has_header, key_position, value_of))
+
+
+def _choose_columns(names: Sequence[str], key: Column, value: Column) -> tuple[int, list[int]]:
+    """The position of the key, and those of the columns that make up the value."""
+    named = [position for position, name in enumerate(names) if name]
+    key_position = position_of(key, names) if key else named[0]
+    if value is None:
+        value_positions = [position for position in named if position != key_position]
+    else:
+        value_positions = [position_of(value, names)]
+    if key_position in value_positions:
+        raise UsageError("the keys and the values are one column; choose the keys with --key")
+    if len({names[position] for position in value_positions}) < len(value_positions):
+        raise UsageError("several columns have one name; rename all but one, or give --value")
+    return key_position, value_positions
 
 
 def _names_in(header: Sequence[str]) -> list[str]:
     return [name.strip() for name in header]
 
 
-def _numbered(sample: Sequence[Sequence[str]]) -> list[str]:
-    """A name for each column. Empty ones after the second, as spreadsheets add, get none."""
+def _numbers_as_names(sample: Sequence[Sequence[str]]) -> list[str]:
+    """Name the columns of a table without a header "1", "2" and so on.
+
+    Spreadsheets add empty columns at the end. Past the second column, those get an empty name.
+    """
     widths = [len(row) for row in sample]
-    width = max(sorted(set(widths)), key=widths.count)
+    width = max(sorted(set(widths)), key=widths.count)  # the commonest, and of those the least
     rows = [row for row in sample if len(row) == width]
     used = width
     while used > 2 and not any(row[used - 1] for row in rows):
@@ -98,6 +113,7 @@ def _numbered(sample: Sequence[Sequence[str]]) -> list[str]:
 
 
 def _value_getter(names: Sequence[str], positions: Sequence[int]) -> Callable[[list[str]], str]:
+    """A function that gives a row's value. Several columns become one JSON object."""
     if not positions:
         return lambda row: ""
     if len(positions) == 1:
@@ -125,8 +141,10 @@ def _rows(
             number = last_line + 1
             last_line = layout.skipped_lines + reader.line_num
             key = row[key_position] if len(row) == width else ""
-            is_sound = key and key == key.strip()
-            if is_sound and not (unnamed and any(row[position] for position in unnamed)):
+            is_sound = key != "" and key == key.strip()
+            if is_sound and unnamed:
+                is_sound = not any(row[position] for position in unnamed)
+            if is_sound:
                 yield number, key, value_of(row)
             elif "".join(row).strip():
                 raise LineError(number, _problem_of(row, width, key, has_header))
@@ -143,5 +161,5 @@ def _problem_of(row: Sequence[str], width: int, key: str, has_header: bool) -> s
     if not key:
         return "its key is empty; give it one, or remove the line"
     if key != key.strip():
-        return _SPACES
+        return _SPACED_KEY
     return "it has a cell in a column without a name; name that column in a header"

@@ -19,17 +19,22 @@ class Table(NamedTuple):
 
 
 def parse_column(text: str | None) -> Column:
+    """Read the text of --key or --value as a column's number or name."""
     if text is None:
         return None
     if not text.strip():
         raise UsageError("a column's name is empty; give its name, or its number from 1")
-    return int(text) if re.fullmatch(r"\s*[0-9]{1,9}\s*", text) else text.strip()
+    if re.fullmatch(r"\s*[0-9]{1,9}\s*", text):
+        return int(text)
+    return text.strip()
 
 
 def find_name(name: str, names: Sequence[str]) -> int | None:
     """The position of the only column of that name. An exact match wins over one in other case."""
     for fold in str, str.casefold:
-        positions = [at for at, each in enumerate(names) if fold(each.strip()) == fold(name)]
+        positions = [
+            position for position, each in enumerate(names) if fold(each.strip()) == fold(name)
+        ]
         if len(positions) > 1:
             raise UsageError(f"several columns are called {shown(name)}; rename all but one")
         if positions:

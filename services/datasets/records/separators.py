@@ -16,12 +16,15 @@ from pcbr.services.datasets.records.rows import find_name, shown
 if TYPE_CHECKING:
     from _csv import Reader
 
-_USUAL = "\t,;|"
+_USUAL_SEPARATORS = "\t,;|"
+_HEADER_SEPARATORS = _USUAL_SEPARATORS + ":"
 _DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)  # as Excel reads it, on the first line
 _HASH_AND_VALUE = re.compile(r"[0-9A-Fa-f]{8,}:[^:]*")
 
 
 class Layout(NamedTuple):
+    """How to split a file's lines into rows and cells."""
+
     separator: str
     skipped_lines: int  # before the header, or else before the first row
     has_spaces: bool = False  # whether a space follows every separator, and so is part of it
@@ -43,15 +46,16 @@ class Layout(NamedTuple):
 
 def find_header(sample: Sequence[str], names: Sequence[str]) -> Layout:
     """The layout of a table whose header has those names. Lines above the header are a title."""
+    separators = _declared_separator(sample) or _HEADER_SEPARATORS
     for skipped, line in enumerate(sample):
-        fitting = []
-        for separator in _declared(sample) or _USUAL + ":":
-            header = Layout(separator, 0, has_spaces=True).sample_rows([line])
-            if header and all(find_name(name, header[0]) is not None for name in names):
-                fitting.append((len(header[0]), separator))
-        if fitting:
-            _, separator = max(fitting, key=lambda each: each[0])
-            if len(fitting) == len(_USUAL) + 1:  # a single column, which any separator fits
+        column_counts = {}  # for each separator under which this line has all the names
+        for separator in separators:
+            rows = Layout(separator, 0, has_spaces=True).sample_rows([line])
+            if rows and all(find_name(name, rows[0]) is not None for name in names):
+                column_counts[separator] = len(rows[0])
+        if column_counts:
+            separator = max(column_counts, key=column_counts.__getitem__)
+            if len(column_counts) == len(_HEADER_SEPARATORS):  # all of them fit a single column
                 separator = ","
             return _with_spaces(Layout(separator, skipped), sample[: skipped + 1])
     wanted = " and ".join(map(shown, names))
@@ -64,10 +68,10 @@ def find_header(sample: Sequence[str], names: Sequence[str]) -> Layout:
 
 def find_separator(sample: Sequence[str], columns_are_given: bool) -> Layout | None:
     """The layout of a table without a header, or None for a plain list of keys."""
-    declared = _declared(sample)
+    declared = _declared_separator(sample)
     if declared:
         return _with_spaces(Layout(declared, 1), sample)
-    fitting = [each for each in _USUAL if _splits_most_rows(Layout(each, 0), sample)]
+    fitting = [each for each in _USUAL_SEPARATORS if _splits_most_rows(Layout(each, 0), sample)]
     if len(fitting) > 1 and "\t" not in fitting:
         raise UsageError(
             f"the lines could be split at {' or at '.join(map(shown, fitting))}; say which in a "
@@ -75,17 +79,23 @@ def find_separator(sample: Sequence[str], columns_are_given: bool) -> Layout | N
         )
     if fitting:
         return _with_spaces(Layout(fitting[0], 0), sample)
+    by_colon = Layout(":", 0)
+    if columns_are_given and _splits_most_rows(by_colon, sample):
+        return by_colon
     # Addresses and times hold colons too, so by default only a hash's colon separates.
-    filled = [line for line in sample if line.strip()]
-    hash_lines = sum(bool(_HASH_AND_VALUE.fullmatch(line)) for line in filled)
-    if columns_are_given and _splits_most_rows(Layout(":", 0), sample):
-        return Layout(":", 0)
-    return Layout(":", 0) if 2 * hash_lines >= len(filled) else None
+    filled_lines = [line for line in sample if line.strip()]
+    hash_lines = [line for line in filled_lines if _HASH_AND_VALUE.fullmatch(line)]
+    if 2 * len(hash_lines) >= len(filled_lines):
+        return by_colon
+    return None
 
 
-def _declared(sample: Sequence[str]) -> str | None:
+def _declared_separator(sample: Sequence[str]) -> str | None:
+    """The separator that a first line like `sep=;` names. A quote or a space cannot be one."""
     declaration = _DECLARATION.fullmatch(sample[0])
-    return declaration[1] if declaration and declaration[1] not in '" ' else None
+    if declaration and declaration[1] not in '" ':
+        return declaration[1]
+    return None
 
 
 def _splits_most_rows(layout: Layout, sample: Sequence[str]) -> bool:
@@ -95,6 +105,7 @@ def _splits_most_rows(layout: Layout, sample: Sequence[str]) -> bool:
 
 
 def _with_spaces(layout: Layout, sample: Sequence[str]) -> Layout:
+    """The layout, with `has_spaces` set if a space follows every separator in the sample."""
     rows = layout.sample_rows(sample)
     later_cells = [cell for row in rows for cell in row[1:]]
     has_spaces = bool(later_cells) and all(cell.startswith(" ") for cell in later_cells)

@@ -8,8 +8,10 @@ from itertools import chain
 from typing import BinaryIO
 
 from pcbr.core.errors import UsageError
+from pcbr.core.text import encoding_of
 
-MAX_LINE_CHARACTERS = 8 << 20  # a longer line is cut, and so refused for some part's length
+# A longer line is cut here. It is then refused, since its key or its value is too long.
+MAX_LINE_CHARACTERS = 8 << 20
 
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 4 << 20
@@ -36,7 +38,7 @@ class Lines:
         start = file.read(len(codecs.BOM_UTF32))
         whole = io.BufferedReader(_Rejoined(start, file))
         # A byte that is not UTF-8 is kept, so that the error can name its line.
-        text = io.TextIOWrapper(whole, _encoding_of(start), "surrogateescape")
+        text = io.TextIOWrapper(whole, encoding_of(start), "surrogateescape")
         self._rest = iter(partial(text.readline, MAX_LINE_CHARACTERS), "")
         self.sample: list[str] = []
         characters = 0
@@ -55,7 +57,7 @@ class Lines:
 
 
 class _Rejoined(io.RawIOBase):
-    """A file, after the bytes that were already read from it. A pipe cannot seek back to them."""
+    """The bytes already read from a file, and then its rest. A pipe could not seek back."""
 
     def __init__(self, start: bytes, rest: BinaryIO) -> None:
         self._start = start
@@ -69,11 +71,3 @@ class _Rejoined(io.RawIOBase):
         self._start = b""
         buffer[: len(data)] = data
         return len(data)
-
-
-def _encoding_of(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    return "utf-8-sig"

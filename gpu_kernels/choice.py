@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from pcbr.core.errors import BackendError
@@ -30,25 +31,27 @@ class BackendChoice:
     threads: int = field(default_factory=usable_cores)
     devices: tuple[int, ...] | None = (0,)  # None means every GPU
 
-    def open(self, data: Bytes) -> Backend:
+    def open(self, data: Bytes, check_wanted: Callable[[], None] = lambda: None) -> Backend:
         """Open the chosen back end on a matrix of messages.
 
-        `auto` takes the fastest that works, and logs why it passed over the others.
+        `auto` takes the fastest that works, and logs why it passed over the others. Opening a GPU
+        takes long, so it calls `check_wanted` often, which may raise a BackendError to give up.
         """
         if self.name != "auto":
-            return self._open(self.name, data)
+            return self._open(self.name, data, check_wanted)
         for name in ("cuda", "native"):
             try:
-                return self._open(name, data)
+                return self._open(name, data, check_wanted)
             except BackendError as error:
+                check_wanted()  # giving up is no reason to try the next
                 log.info("not using the %s back end: %s", name, error)
         return NumpyBackend(data)
 
-    def _open(self, name: str, data: Bytes) -> Backend:
+    def _open(self, name: str, data: Bytes, check_wanted: Callable[[], None]) -> Backend:
         """Open the back end of that name. CUDA's answers are checked against a CPU back end."""
         if name == "cuda":
-            reference = self._open("native" if BUILT else "numpy", data)
-            return open_cuda(data, self.devices, reference)
+            reference = self._open("native" if BUILT else "numpy", data, check_wanted)
+            return open_cuda(data, self.devices, reference, check_wanted)
         if name == "native":
             return NativeBackend(data, self.threads)
         return NumpyBackend(data)

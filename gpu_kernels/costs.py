@@ -21,11 +21,13 @@ _Counts = TypeVar("_Counts", int, Numbers)
 
 
 class Costs(NamedTuple):
-    """The work that a back end does for each byte. The defaults are those of AVX2."""
+    """How much work each thing is for a back end. The defaults are those of AVX2."""
 
-    shared_read: float = 2.1  # of the data, in a pass that several queries share
-    shared_query: float = 0.04  # of the data, for each query of such a pass
-    answer: float = 5  # of the answers, which are written and then moved once more
+    shared_read: float = 2.1  # a byte of the data, in a pass that several queries share
+    shared_query: float = 0.04  # a byte of the data, for each query of such a pass
+    answer: float = 5  # a byte of the answers, which is written and then moved once more
+    digit: float = 2  # making one digit of a query ready for the kernel
+    python: float = 1  # the Python that takes as long as a CPU needs to read a byte
 
 
 def selections_work(

@@ -12,10 +12,9 @@ from pcbr.gpu_kernels.costs import Costs, Work, selections_work
 MAX_COLUMNS = 1024  # more would rarely repay their folding, and take longer to choose among
 WIDE_BYTES = 8 << 20  # of wide answers at a time, so that they are folded from the cache
 
-# These count work as `costs` does.
-CHOOSING_WORK = 4 << 20  # of finding one length its group, which a shorter pass cannot repay
-_ROW_WORK = 8 << 10  # of the Python that folds one row
-_DIGIT_WORK = 2  # of preparing one digit, which a back end does anew for each few columns
+# The time of some Python, in the unit of `Costs.python`.
+_CHOOSING_TIME = 4 << 20  # to find one length its group, which a shorter pass cannot repay
+_ROW_TIME = 8 << 10  # to fold one row
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class FoldChoice:
             return []
         lengths = np.array(list(self.counts))
         queries = np.array(list(self.counts.values()))
-        if self._plain_work(queries, lengths).mean() < CHOOSING_WORK:
+        if self._plain_work(queries, lengths).mean() < _CHOOSING_TIME * self.costs.python:
             return []
         groups = self._group_greedily(lengths, queries)
         if len(groups) > 1:
@@ -87,5 +86,6 @@ class FoldChoice:
         wide_rows = queries * columns
         rounds = wide_rows * (self.geometry.message_bytes / self.subpackets) / WIDE_BYTES
         digits = queries * self.geometry.messages
-        folding = wide_rows * _ROW_WORK + rounds * digits * _DIGIT_WORK
-        return self._plain_work(queries, columns) + folding
+        preparing = rounds * digits * self.costs.digit  # anew for each few columns
+        folding = wide_rows * _ROW_TIME * self.costs.python
+        return self._plain_work(queries, columns) + preparing + folding

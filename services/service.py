@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import os
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from operator import attrgetter
@@ -13,8 +13,6 @@ import grpc
 
 from pcbr.core.errors import BackendError, MalformedError
 from pcbr.core.formats import wire
-from pcbr.core.geometry import Geometry
-from pcbr.core.query import WireQuery
 from pcbr.core.regions import largest_extent
 from pcbr.core.text import format_size
 from pcbr.services.faults import UNEXPECTED, log_unexpected
@@ -52,14 +50,6 @@ async def _send_headers(ticket: Ticket, context: Context) -> None:
     gRPC sends no status if the write that carries them is interrupted.
     """
     await ticket.wait(context.send_initial_metadata(()))
-
-
-def _with_geometries(groups: Sequence[QueryGroup]) -> Iterator[tuple[WireQuery, Geometry]]:
-    """Yield each query with the geometry of its extent."""
-    for group in groups:
-        geometry = group.extent.geometry
-        for query in group.queries:
-            yield query, geometry
 
 
 def _status_of(error: Exception) -> tuple[grpc.StatusCode, str]:
@@ -187,8 +177,9 @@ class Service:
         async with self.admission.ticket(context.peer()) as ticket:
             self.admission.reserve(ticket, _REQUEST_COPIES * len(request))
             groups = await self._parse_and_check(request)
-            self.admission.reserve(ticket, room_needed(_with_geometries(groups), self.pass_bytes))
-            self.metrics.queries.inc(sum(len(group.queries) for group in groups))
+            queries = [(query, group.extent) for group in groups for query in group.queries]
+            self.admission.reserve(ticket, room_needed(queries, self.pass_bytes))
+            self.metrics.queries.inc(len(queries))
             await self._answer(groups, ticket, context)
         self.metrics.latency.observe(perf_counter() - began)
 

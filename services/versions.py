@@ -51,7 +51,7 @@ def open_locally(
     loading.make_room()
     if loading.needs_gpu:
         choice = replace(choice, name="cuda")
-    return choice.open(dataset.data[among.start : among.stop])
+    return choice.open(dataset.data[among.start : among.stop], loading.check_wanted)
 
 
 class Versions:

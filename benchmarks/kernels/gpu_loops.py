@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 from tempfile import NamedTemporaryFile
+from typing import NamedTuple
 
 from benchmarks.common import ROOT, report
 from pcbr.gpu_kernels.cuda import source
@@ -15,7 +16,7 @@ from pcbr.gpu_kernels.cuda import source
 PACKAGES = ROOT / ".venv/cuda"
 COMPILE = """import sys
 from cupy_backends.cuda.libs import nvrtc
-program = nvrtc.createProgram(sys.stdin.read(), "product.cu", [], [])
+program = nvrtc.createProgram(sys.stdin.read(), "kernels.cu", [], [])
 nvrtc.compileProgram(program, sys.argv[1:])
 sys.stdout.buffer.write(nvrtc.getCUBIN(program) + bytes(1))  # CuPy drops the last zero"""
 
@@ -54,11 +55,15 @@ def inner_loops(code: str) -> list[list[str]]:
 
 
 def is_integer(instruction: str) -> bool:
-    return not re.search(r"\b(LD\w*|BRA|IMAD|U[A-Z]+|BSSY|BSYNC)\b", instruction)
+    return not re.search(r"\b(LD\w*|STS|BAR|BRA|IMAD|U[A-Z]+|BSSY|BSYNC)\b", instruction)
 
 
 def loads_data(instruction: str) -> bool:
     return bool(re.search(r"LDG\S*\.128", instruction))
+
+
+def uses_shared_memory(instruction: str) -> bool:
+    return bool(re.search(r"\b(LDS|STS)\b", instruction))
 
 
 def issued_before_any_is_used(body: list[str]) -> int:
@@ -72,23 +77,45 @@ def issued_before_any_is_used(body: list[str]) -> int:
     return sum(map(loads_data, body))
 
 
+class Loop(NamedTuple):
+    """The counts for one turn of an inner loop."""
+
+    instructions: int
+    integer: int
+    shared_memory: int  # loads and stores, each of 16 bytes for a thread
+    loads: int
+    in_flight: int
+
+
+def count_loops(architecture: int) -> dict[tuple[str, str], Loop]:
+    """Count each kernel's two loops, by its name and "aligned" or "unaligned".
+
+    The unaligned one is not always the longer. It is the one with funnel shifts.
+    """
+    kernels = re.findall(r"\n\.text\.(\w+):(.*?)(?=\n//-{5}|\Z)", disassembly(architecture), re.S)
+    loops = {}
+    for name, code in kernels:
+        for body in inner_loops(code):
+            shifts = any("SHF.R.W" in instruction for instruction in body)
+            key = (name, "unaligned" if shifts else "aligned")
+            if key in loops:
+                raise ValueError(f"cannot tell the loops of {name} apart")
+            loops[key] = Loop(
+                instructions=len(body),
+                integer=sum(map(is_integer, body)),
+                shared_memory=sum(map(uses_shared_memory, body)),
+                loads=sum(map(loads_data, body)),
+                in_flight=issued_before_any_is_used(body),
+            )
+    return loops
+
+
 def main() -> None:
-    rows = [
-        ["kernel", "card", "instructions", "of them integer", "loads of data", "in flight together"]
-    ]
+    counted = ["instructions", "integer", "shared memory", "loads of data", "in flight together"]
+    rows = [["kernel", "subpackets", "card", *counted]]
     for card, architecture in ("A100", 80), ("H100", 90):
-        kernels = re.findall(
-            r"\n\.text\.(\w+):(.*?)(?=\n//-{5}|\Z)", disassembly(architecture), re.S
-        )
-        for name, code in kernels:
-            for body in inner_loops(code):
-                counts = (
-                    len(body),
-                    sum(map(is_integer, body)),
-                    sum(map(loads_data, body)),
-                    issued_before_any_is_used(body),
-                )
-                rows.append([name, card, *map(str, counts)])
+        for key, loop in sorted(count_loops(architecture).items()):
+            rows.append([*key, card, *map(str, loop)])
     report("One turn of each inner loop", rows)
 
 

@@ -10,7 +10,8 @@ process ends, so after one this back end never answers again.
 import logging
 import threading
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import cycle
 from time import monotonic
 from typing import Any, NamedTuple
@@ -20,16 +21,18 @@ import cupyx
 import numpy as np
 
 from pcbr.core.errors import BackendError
-from pcbr.core.geometry import Bytes
+from pcbr.core.geometry import Bytes, Geometry
 from pcbr.core.query import Query, row_bytes
 from pcbr.core.text import format_size
+from pcbr.gpu_kernels.costs import Costs
 from pcbr.gpu_kernels.cuda.device import DeviceMessages
 from pcbr.gpu_kernels.cuda.launches import Launch, LaunchPlanner
-from pcbr.gpu_kernels.cuda.source import TILE
+from pcbr.gpu_kernels.cuda.source import WIDE_QUERIES
 from pcbr.gpu_kernels.extents import ExtentBackend
+from pcbr.gpu_kernels.folding import answer_with_folding
 
 LAUNCH_BYTES = 64 << 20  # of device memory; two launches exist at a time
-HUNG_SECONDS = 60  # a launch is at most 64 passes over a card's memory, which is a few seconds
+HUNG_SECONDS = 60  # a launch is at most 1,024 queries over a card's memory, or a few seconds
 
 _OUT_OF_MEMORY = 2  # CUDA's status code, in both the runtime and the driver
 _DRIVER_TOO_OLD = 35  # the status code also when there is no driver at all
@@ -76,8 +79,18 @@ class CudaBackend(ExtentBackend):
     """Keeps a copy of the messages on one GPU, and answers there."""
 
     on_gpu = True
+    # Not measured. The first two fit the estimate for an A100 in docs/gpu.md. The others are work
+    # of the host and of PCIe, which move bytes about a hundred times as slowly as that card does.
+    costs = Costs(shared_read=0.55, shared_query=0.023, answer=300, digit=30, python=120)
 
-    def __init__(self, data: Bytes, device: int, launch_bytes: int = LAUNCH_BYTES) -> None:
+    def __init__(
+        self,
+        data: Bytes,
+        device: int,
+        launch_bytes: int = LAUNCH_BYTES,
+        check_wanted: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Copy the messages to the GPU. `check_wanted` may raise a BackendError to stop that."""
         self.name = f"cuda (GPU {device})"
         self.all_messages = range(len(data))
         self._device = device
@@ -88,8 +101,10 @@ class CudaBackend(ExtentBackend):
         self._was_hung = False
         try:
             processors = self._use_device().attributes["MultiProcessorCount"]
-            self._messages = DeviceMessages(data, processors)
+            self._messages = DeviceMessages(data, processors, check_wanted)
             self._streams = [cupy.cuda.Stream(non_blocking=True) for _ in range(2)]
+        except BackendError:
+            raise
         except Exception as error:  # CuPy reports a missing library or header in many ways
             if _is_out_of_memory(error):
                 raise BackendError(
@@ -131,16 +146,19 @@ class CudaBackend(ExtentBackend):
             cupy.get_default_memory_pool().free_all_blocks()
 
     def answer_over(self, messages: range, queries: Sequence[Query]) -> list[Bytes]:
+        message_bytes = self._messages.message_bytes
+        geometry = Geometry(len(messages) * message_bytes, message_bytes)
+        multiply = partial(self._multiply, self._messages.over(messages))
         with self._device_lock:
-            return self._answer(self._messages.over(messages), queries)
+            return answer_with_folding(queries, multiply, geometry, self.costs)
 
-    def _answer(self, messages: DeviceMessages, queries: Sequence[Query]) -> list[Bytes]:
+    def _multiply(self, messages: DeviceMessages, queries: Sequence[Query]) -> list[Bytes]:
         """Answer the queries. If device memory runs out, start again with smaller launches."""
         message_bytes = messages.message_bytes
         answers = [
             np.empty((query.rows, row_bytes(query, message_bytes)), np.uint8) for query in queries
         ]
-        planner = LaunchPlanner(messages, self._launch_bytes, min_queries=TILE)
+        planner = LaunchPlanner(messages, self._launch_bytes, min_queries=WIDE_QUERIES)
         while self._fatal_error is None:
             try:
                 self._last_progress = monotonic()

@@ -3,14 +3,16 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from pcbr.core.geometry import Bytes, ceil_div
-from pcbr.core.query import BucketQuery, Query, SelectionQuery, SparseQuery
+from pcbr.core.query import BucketQuery, Query, SelectionQuery, SparseQuery, row_bytes
 from pcbr.gpu_kernels.backend import group_selections
 from pcbr.gpu_kernels.cuda.device import DeviceArray, DeviceMessages, padded, upload
-from pcbr.gpu_kernels.cuda.source import TILE
+from pcbr.gpu_kernels.cuda.source import TILE, WIDE_QUERIES
+from pcbr.gpu_kernels.split import restrict, shard_ranges
 
 _MAX_QUERIES = 1024  # in one launch
 _INDEX_BYTES = 8  # of a sparse query's term or row bound, or of a bucket's count
@@ -40,8 +42,8 @@ class Launch:
 class LaunchPlanner:
     """Plans launches of about `budget_bytes` of device memory each.
 
-    Up to `min_queries` selections stay in one launch even past the budget, because only queries
-    in the same launch can share a read of the messages.
+    Only queries in the same launch can share a read of the messages. So up to `min_queries`
+    selections stay together, even if one row of their answers is past the budget.
     """
 
     messages: DeviceMessages
@@ -89,36 +91,50 @@ class LaunchPlanner:
                 yield Launch(start, [target], accumulates=first > 0)
 
     def _selections(self, queries: list[SelectionQuery], answers: list[Bytes]) -> Iterator[Launch]:
-        """Give each launch some queries and some rows. A query's digits are uploaded only once."""
-        shape = queries[0]
-        queries_at_once, rows_at_once = self._selection_limits(queries, answers[0].shape[1])
+        """Give each launch some queries, some messages and some rows."""
+        queries_at_once = self._queries_at_once(queries[0])
         for first_query in range(0, len(queries), queries_at_once):
             group = slice(first_query, first_query + queries_at_once)
-            digits = upload(np.concatenate([query.digits for query in queries[group]]))
-            for first_row in range(0, shape.rows, rows_at_once):
-                row_count = min(rows_at_once, shape.rows - first_row)
-                targets = [answer[first_row : first_row + row_count] for answer in answers[group]]
-                part = shape.part(first_row, row_count)
-                start = partial(self.messages.multiply_selections, part, len(targets), digits)
-                yield Launch(start, targets)
+            for among in self._message_ranges(queries[group]):
+                yield from self._selections_among(among, queries[group], answers[group])
 
-    def _selection_limits(
-        self, queries: list[SelectionQuery], subpacket_bytes: int
-    ) -> tuple[int, int]:
-        """Return how many of the queries, and how many of their rows, go into one launch."""
+    def _selections_among(
+        self, among: range, queries: list[SelectionQuery], answers: list[Bytes]
+    ) -> Iterator[Launch]:
+        """Upload the queries' digits for some messages, once, and give each launch some rows."""
+        messages = self.messages.over(among)
+        restricted = [cast(SelectionQuery, restrict(query, among)) for query in queries]
+        digits = upload(np.concatenate([query.digits for query in restricted]))
+        shape = restricted[0]
+        sums_bytes = len(queries) * padded(answers[0].shape[1])
+        takers_bytes = ceil_div(len(queries), TILE) * _takers_bytes(messages, shape)
+        rows_at_once = max(1, self.budget_bytes // 2 // (sums_bytes + takers_bytes))
+        for first_row in range(0, shape.rows, rows_at_once):
+            row_count = min(rows_at_once, shape.rows - first_row)
+            targets = [answer[first_row : first_row + row_count] for answer in answers]
+            part = shape.part(first_row, row_count)
+            start = partial(messages.multiply_selections, part, len(targets), digits)
+            yield Launch(start, targets, accumulates=among.start > 0)
+
+    def _queries_at_once(self, shape: SelectionQuery) -> int:
+        """Count the queries of this shape that go into one launch."""
+        sum_bytes = padded(row_bytes(shape, self.messages.message_bytes))
+        takers_bytes = ceil_div(_takers_bytes(self.messages, shape), TILE)
+        count = self.budget_bytes // 2 // (len(shape.digits) + sum_bytes + takers_bytes)
+        for sharing in TILE, WIDE_QUERIES:
+            if count >= sharing:
+                count -= count % sharing  # the rest would cost a read of the messages
+        return min(max(count, self.min_queries), _MAX_QUERIES)
+
+    def _message_ranges(self, queries: list[SelectionQuery]) -> list[range]:
+        """Divide the messages so that the digits, and the takers of a row, fit half the budget."""
         shape = queries[0]
-        half_budget = self.budget_bytes // 2
-        # For each row, a query needs its sum, and a tile of queries needs its takers.
-        sum_bytes = padded(subpacket_bytes)
-        takers_bytes = _TAKERS_BYTES * shape.subpackets * self.messages.column_height(shape)
+        digits_bytes = len(queries) * len(shape.digits)
+        takers_bytes = ceil_div(len(queries), TILE) * _takers_bytes(self.messages, shape)
+        count = ceil_div(2 * max(digits_bytes, takers_bytes), self.budget_bytes)
+        return shard_ranges(self.messages.count, min(count, self.messages.count))
 
-        bytes_per_query = len(shape.digits) + sum_bytes + ceil_div(takers_bytes, TILE)
-        query_count = half_budget // bytes_per_query
-        if query_count >= TILE:
-            query_count -= query_count % TILE  # a partly filled tile costs a whole pass
-        query_count = max(query_count, self.min_queries)
-        query_count = min(query_count, len(queries), _MAX_QUERIES)
 
-        bytes_per_row = query_count * sum_bytes + ceil_div(query_count, TILE) * takers_bytes
-        row_count = max(1, half_budget // bytes_per_row)
-        return query_count, row_count
+def _takers_bytes(messages: DeviceMessages, shape: SelectionQuery) -> int:
+    """Return the most that the takers of one tile need for one row."""
+    return _TAKERS_BYTES * shape.subpackets * messages.column_height(shape)

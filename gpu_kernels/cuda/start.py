@@ -2,23 +2,23 @@
 
 import importlib.util
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 
-import numpy as np
-
-from pcbr.core.errors import BackendError, WrongAnswerError
+from pcbr.core.errors import BackendError
 from pcbr.core.geometry import Bytes
-from pcbr.core.query import Query, SparseQuery
 from pcbr.gpu_kernels.backend import Backend
-from pcbr.gpu_kernels.measure import bucket_queries, random_queries
+from pcbr.gpu_kernels.cuda.check import check_against_cpu
 from pcbr.gpu_kernels.split import SplitBackend, shard_ranges
 
 
-def open_cuda(data: Bytes, devices: Sequence[int] | None, cpu: Backend) -> Backend:
+def open_cuda(
+    data: Bytes, devices: Sequence[int] | None, cpu: Backend, check_wanted: Callable[[], None]
+) -> Backend:
     """Share the messages out to `devices`, or to all GPUs if that is None.
 
-    `cpu` is a back end on the same messages, whose answers the GPUs must match.
+    `cpu` is a back end on the same messages, whose answers the GPUs must match. `check_wanted` is
+    called often, and may raise to give up.
     """
     _prepare_kernel_cache()
     try:
@@ -38,10 +38,11 @@ def open_cuda(data: Bytes, devices: Sequence[int] | None, cpu: Backend) -> Backe
     with ExitStack() as close_on_failure:
         shards: dict[range, Backend] = {}
         for shard, device in zip(shard_ranges(len(data), len(devices)), devices, strict=False):
-            shards[shard] = CudaBackend(data[shard.start : shard.stop], device)
+            messages = data[shard.start : shard.stop]
+            shards[shard] = CudaBackend(messages, device, check_wanted=check_wanted)
             close_on_failure.callback(shards[shard].close)
         backend = SplitBackend(shards) if len(shards) > 1 else shards[range(len(data))]
-        _check_against_cpu(backend, cpu, len(data))
+        check_against_cpu(backend, cpu, data.shape, check_wanted)
         close_on_failure.pop_all()
     return backend
 
@@ -60,24 +61,3 @@ def _prepare_kernel_cache() -> None:
         os.makedirs(folder, exist_ok=True)
     if not os.access(folder, os.W_OK):
         os.environ.update(CUPY_CACHE_IN_MEMORY="1", CUPY_CACHE_DIR=os.sep)
-
-
-def _check_against_cpu(backend: Backend, cpu: Backend, messages: int) -> None:
-    """Raise WrongAnswerError unless both back ends give the same answers to random queries.
-
-    The queries run every kernel, on aligned and unaligned subpackets, and read nearly every byte.
-    """
-    subpackets = 7
-    numbers = np.unique(np.random.default_rng().integers(0, subpackets * messages, 200))
-    queries: list[Query] = [
-        *random_queries(16, messages, servers=2, block_length=1),
-        *random_queries(1, messages, servers=4, block_length=min(messages, 3)),
-        *random_queries(5, messages, servers=4, block_length=1),
-        bucket_queries(20, messages, servers=2)[0],
-        SparseQuery(subpackets, np.array([0, 1, len(numbers)]), numbers),
-    ]
-    if not all(map(np.array_equal, backend.answer(queries), cpu.answer(queries))):
-        raise WrongAnswerError(
-            f"{backend.name} and the CPU disagree on test queries; check the card and its driver, "
-            "or serve with --backend native"
-        )

@@ -13,6 +13,7 @@ from pcbr.core.geometry import Bytes, Geometry
 from pcbr.core.query import BucketQuery, KeyQuery, Query, WireQuery, answer_bytes, row_bytes
 from pcbr.core.schemes import keys
 from pcbr.gpu_kernels.expansion import BYTES_PER_MESSAGE, PIECE_MESSAGES
+from pcbr.services.version import Extent
 
 CHUNK_BYTES = 64 << 20  # of answers, in a chunk of whole queries
 SLICE_BYTES = 4 << 20  # of answer, in a chunk that is some rows of one query
@@ -103,9 +104,7 @@ def held_bytes(query: WireQuery, geometry: Geometry) -> int:
     return size
 
 
-def room_needed(
-    queries: Iterable[tuple[WireQuery, Geometry]], pass_bytes: int = CHUNK_BYTES
-) -> int:
+def room_needed(queries: Iterable[tuple[WireQuery, Extent]], pass_bytes: int = CHUNK_BYTES) -> int:
     """The bytes of the queue that answering these queries takes, each over its own extent.
 
     A call may hold two chunks, one response and one expansion. A charge for its work comes on top.
@@ -115,13 +114,14 @@ def room_needed(
     expansion_bytes = 0
     work_bytes = 0
     message_bytes = 0
-    for query, geometry in queries:
+    for query, extent in queries:
+        geometry = extent.geometry
         message_bytes = max(message_bytes, geometry.message_bytes)
         size = held_bytes(query, geometry)
         total_bytes += size
         if not _is_sliced(query, geometry):
             unsliced_bytes += size
-        expansion_bytes = max(expansion_bytes, _expansion_bytes(query, geometry))
+        expansion_bytes = max(expansion_bytes, _expansion_bytes(query, extent))
         if isinstance(query, BucketQuery):
             work_bytes += _BUCKET_WORK_BYTES
         else:
@@ -134,12 +134,16 @@ def room_needed(
     return chunks_bytes + response_bytes + expansion_bytes + work_bytes
 
 
-def _expansion_bytes(query: WireQuery, geometry: Geometry) -> int:
-    """The memory that is in use only while a query's buckets or keys are being expanded."""
-    if isinstance(query, BucketQuery):
-        return min(geometry.messages, PIECE_MESSAGES) * BYTES_PER_MESSAGE
+def _expansion_bytes(query: WireQuery, extent: Extent) -> int:
+    """The host's memory that is in use only while a query's buckets or keys are being expanded.
+
+    A GPU expands buckets in its own memory.
+    """
+    messages = len(extent.messages)
+    if isinstance(query, BucketQuery) and not extent.array.backend.on_gpu:
+        return min(messages, PIECE_MESSAGES) * BYTES_PER_MESSAGE
     if isinstance(query, KeyQuery):
-        return packed_bytes(geometry.messages, 1) * keys.EXPANSION_COPIES
+        return packed_bytes(messages, 1) * keys.EXPANSION_COPIES
     return 0
 
 

@@ -19,7 +19,7 @@ STAND_IN = Path(__file__).parents[1] / "support/kernels/cuda_stand_in"
 
 
 def compile_for(architecture):
-    program = nvrtc.createProgram(source.SOURCE, "product.cu", [], [])
+    program = nvrtc.createProgram(source.SOURCE, "kernels.cu", [], [])
     options = [*source.OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
     try:
         nvrtc.compileProgram(program, options)

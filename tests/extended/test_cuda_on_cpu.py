@@ -14,6 +14,7 @@ from support.kernels.backend_suite import (
     bucket_tables,
     check,
     check_extents,
+    check_folding,
     each_case,
     enough_for_threads,
     every_kind,
@@ -23,12 +24,14 @@ from support.kernels.backend_suite import (
     sparse,
     subpacket_counts,
 )
+from support.kernels.gpu_cases import many_buckets, wide_batch_sizes, wide_shapes
 from support.network.relay import health
 from support.processes.running import ROOT, Server, eventually, fails, random_dataset
 from support.schemes import reference
 
 from pcbr.client import Client, ServerError
 from pcbr.core.errors import BackendError, DatasetError, WrongAnswerError
+from pcbr.gpu_kernels.backend import CpuBackend
 from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.services.versions import Versions, open_locally
 
@@ -78,6 +81,48 @@ def test_the_suite_under_asan_and_ubsan(case):
 def test_under_tsan(machine, case):
     machine.sanitizers = "thread"
     check(gpu, case)
+
+
+@pytest.mark.parametrize("sanitizers", ["address,undefined", "thread"])
+@pytest.mark.parametrize(
+    ("case", "kernels"),
+    [
+        (wide_batch_sizes, {"find_takers", "select_wide"}),
+        (wide_shapes, {"find_takers", "select_wide"}),
+        (many_buckets, {"deal", "running_sums", "sparse"}),
+    ],
+)
+def test_the_kernels_that_share_memory(machine, sanitizers, case, kernels):
+    machine.sanitizers = sanitizers
+    check(gpu, case)
+    assert {kernel for kernel, _, _ in machine.launches} == kernels
+
+
+def test_folded_answers_are_right():
+    check_folding(gpu)
+
+
+def test_a_wide_batch_over_an_extent(machine):
+    extent = gpu(DATA).over(range(3, 290))
+    assert_answers(extent, selections(RNG, 40, 287, fold=3), DATA[3:290])
+    assert machine.launches[-1][0] == "select_wide"
+
+
+@pytest.mark.parametrize(
+    ("barrier", "case"),
+    [
+        ("the old tables are no longer in use", wide_shapes),
+        ("the new tables are whole", wide_shapes),
+        ("every run has its total", many_buckets),
+    ],
+)
+def test_tsan_reports_a_missing_barrier(machine, monkeypatch, barrier, case):
+    monkeypatch.setenv("TSAN_OPTIONS", "halt_on_error=1")
+    machine.sanitizers = "thread"
+    machine.edit_source = lambda code: code.replace(f"__syncthreads(); // {barrier}", "")
+    with pytest.raises(BackendError):
+        check(gpu, case)
+    assert "data race" in machine.report
 
 
 @pytest.mark.parametrize("case", [folds, mixed_batch])
@@ -165,10 +210,10 @@ def test_a_planted_fault_is_reported(machine, monkeypatch, sanitizers, right, wr
     assert report in machine.report
 
 
-def test_one_small_query_is_split_over_many_blocks(machine):
+def test_one_small_query_is_split_over_every_multiprocessor(machine):
     assert is_right(gpu(DATA), selections(RNG, 1, 300))
-    ((kernel, (_, splits, _), _),) = machine.launches
-    assert kernel == "select_each" and splits > 8
+    ((kernel, (_, split_blocks, _), _),) = machine.launches
+    assert kernel == "select_each" and split_blocks >= 2
 
 
 def test_uploads_and_batches_go_in_bounded_overlapping_pieces(machine, monkeypatch):
@@ -227,6 +272,63 @@ def test_a_gpu_that_disagrees_with_the_cpu_is_refused_even_by_auto(machine):
     machine.edit_source = lambda code: code.replace("(shift & 3) * 8", "(shift & 2) * 8")
     with pytest.raises(WrongAnswerError, match="disagree"):
         BackendChoice().open(DATA)
+
+
+@pytest.mark.parametrize("shape", [(20, 1600), (600, 17)])
+def test_the_start_up_check_runs_every_kernel(machine, shape):
+    from pcbr.gpu_kernels.cuda.source import KERNELS
+
+    BackendChoice("cuda").open(RNG.integers(0, 256, shape, np.uint8))
+    names = [kernel for kernel, _, _ in machine.launches]
+    assert set(names) == set(KERNELS)
+    assert names.count("select_wide") == 2  # for aligned subpackets, and for others
+
+
+def test_the_start_up_check_refuses_a_wrong_table(machine):
+    machine.edit_source = lambda code: code.replace("(entry >> i) & 1", "(entry >> i) == 1")
+    with pytest.raises(WrongAnswerError, match="disagree"):
+        BackendChoice().open(DATA)
+
+
+def test_the_start_up_check_goes_through_the_messages_once(monkeypatch):
+    monkeypatch.setattr("pcbr.gpu_kernels.cuda.check._SEGMENT_BYTES", 100 * 200)
+    answer, read = CpuBackend.answer, []
+
+    def noting(cpu, queries):
+        first = (cpu._data.ctypes.data - DATA.ctypes.data) // 200
+        read.append(range(first, first + len(cpu._data)))
+        return answer(cpu, queries)
+
+    monkeypatch.setattr(CpuBackend, "answer", noting)
+    BackendChoice("cuda").open(DATA)
+    assert read == [range(100), range(100, 200), range(200, 300)]
+
+
+@pytest.mark.parametrize("stop_in", ["upload", "check"])
+def test_a_stopping_server_gives_up_opening_the_card(machine, monkeypatch, tmp_path, stop_in):
+    from pcbr.gpu_kernels.cuda.device import DeviceMessages
+
+    def stop_during(owner, name):
+        method = getattr(owner, name)
+
+        def stopping(*arguments):
+            calls.append(name)
+            versions.abandon_loading()
+            return method(*arguments)
+
+        monkeypatch.setattr(owner, name, stopping)
+
+    calls = []
+    monkeypatch.setattr("pcbr.gpu_kernels.cuda.check._SEGMENT_BYTES", 10_000)
+    path, _ = random_dataset(tmp_path, 100_000, 1024)
+    versions = Versions(path, partial(open_locally, BackendChoice()))
+    stop_during(CpuBackend, "answer")
+    if stop_in == "upload":
+        stop_during(DeviceMessages, "_upload")
+        monkeypatch.setattr("pcbr.gpu_kernels.cuda.start.check_against_cpu", pytest.fail)
+    with pytest.raises(BackendError, match="the server is stopping"):  # and takes no CPU instead
+        versions.load()
+    assert len(calls) == 1 and not machine.launches
 
 
 def test_a_hung_card_is_unhealthy(machine, monkeypatch, caplog):

@@ -1,6 +1,7 @@
 """What the real CuPy and NVRTC can tell with no GPU. `make test-extended` installs them."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -36,6 +37,19 @@ def test_nvrtc_compiles_every_kernel_without_spills():
     )
     assert len(spills) >= len(compiled) and set(spills) == {("0", "0", "0")}
     assert "warning" not in log
+
+
+@pytest.mark.parametrize("architecture", [80, 90])
+def test_64_queries_take_at_most_600_instructions_for_2_kib(architecture):
+    """In one turn, the four warps of 64 queries cover 8 KiB, so that is one warp's turn."""
+    script = f"""from benchmarks.kernels.gpu_loops import count_loops
+loop = count_loops({architecture})["select_wide", "aligned"]
+print(loop.instructions, loop.shared_memory)"""
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=environment)
+    instructions, shared_memory = map(int, output.split())
+    assert shared_memory == 16 + 64  # so the loop builds a table, and makes all its look-ups
+    assert instructions <= 600
 
 
 def test_the_host_code_and_the_stand_in_use_only_real_names_and_keywords():

@@ -4,7 +4,8 @@ import os
 from contextlib import closing
 
 import pytest
-from support.kernels.backend_suite import check, check_extents, each_case
+from support.kernels.backend_suite import check, check_extents, check_folding, each_case
+from support.kernels.gpu_cases import many_buckets, wide_batch_sizes, wide_shapes
 from support.processes.running import Servers
 
 from pcbr.client import Client
@@ -34,10 +35,20 @@ def test_extents(devices):
     check_extents(BackendChoice("cuda", devices=devices).open)
 
 
-def test_indices_past_32_bits():
+def test_folded_answers_are_right():
+    check_folding(BackendChoice("cuda").open)
+
+
+@pytest.mark.parametrize("case", [wide_batch_sizes, wide_shapes, many_buckets])
+def test_the_kernels_that_share_memory(case):
+    check(BackendChoice("cuda").open, case)
+
+
+@pytest.mark.parametrize("count", [20, 70])
+def test_indices_past_32_bits(count):
     data = measure.random_messages(4200, 1 << 20)
     with closing(BackendChoice("cuda").open(data)) as backend:
-        measure.check_answers(backend, data, measure.random_queries(20, 4200, 4, 5))
+        measure.check_answers(backend, data, measure.random_queries(count, 4200, 4, 5))
 
 
 def test_end_to_end(shared):

@@ -1,6 +1,7 @@
 """A small request that expands to much."""
 
 import tracemalloc
+from types import SimpleNamespace
 
 import grpc
 import numpy as np
@@ -18,7 +19,12 @@ from pcbr.gpu_kernels import expansion
 from pcbr.gpu_kernels.native import NativeBackend
 from pcbr.gpu_kernels.split import SplitBackend, shard_ranges
 from pcbr.services.scheduling import chunks
+from pcbr.services.version import Array, Extent
 from pcbr.v1 import pcbr_pb2 as pb
+
+
+def whole(geometry, on_gpu=False):
+    return Extent(Array(geometry, SimpleNamespace(on_gpu=on_gpu)), range(geometry.messages))
 
 
 def test_pieces_and_shards_add_up(monkeypatch):
@@ -52,11 +58,21 @@ def test_the_queue_is_charged_for_the_work(tmp_path, enter):
     unread.cancel()
 
 
+def test_the_queue_is_not_charged_for_an_expansion_on_the_card():
+    geometry = Geometry(64 << 30, 16 << 10)
+    tables = [BucketQuery(1, seed, 80, 0, 80, None) for seed in range(4)]
+    on_cpu, on_gpu = (
+        chunks.room_needed((table, whole(geometry, on_gpu)) for table in tables)
+        for on_gpu in (False, True)
+    )
+    assert on_cpu - on_gpu == 40 << 20 and on_gpu == 11 << 20
+
+
 def test_keys_are_charged_as_expanded_and_expand_a_portion_at_a_time():
     geometry = Geometry(1 << 30, 64)
     (query_set,) = Keys(2, geometry.messages, 64, 1).query_sets(0, Randomness())
     queries = [query_set.queries[0]] * 1024
-    charged = chunks.room_needed((query, geometry) for query in queries)
+    charged = chunks.room_needed((query, whole(geometry)) for query in queries)
     tracemalloc.start()
     first = next(chunks.cut_into_chunks(queries, geometry))
     peak = tracemalloc.get_traced_memory()[1]

@@ -53,10 +53,12 @@ machine = Machine()
 
 @cache
 def _build(source, sanitizers):
-    names = re.findall(r"__global__ void \S+\s+(\w+)\(", source)
-    cases = "".join(f'if (!strcmp(words[1], "{name}")) return serve({name});' for name in names)
+    cases = ""
+    for name, body in re.findall(r"__global__ void \S+\s+(\w+)\((.*?)\n}", source, re.S):
+        shares_memory = int("__shared__" in body)
+        cases += f'if (!strcmp(words[1], "{name}")) return serve({name}, {shares_memory});'
     header = Path(__file__).with_name("cuda_on_cpu.h").read_text()
-    text = f"{header}\n{source}\n#include <cstring>\nint main(int, char **words) {{ {cases} }}"
+    text = f"{header}\n{source}\nint main(int, char **words) {{ {cases} }}"
     digest = hashlib.sha256((text + sanitizers).encode()).hexdigest()
     program = Path(os.environ["STAND_IN_BUILDS"]) / digest
     if not program.exists():

@@ -168,10 +168,11 @@ class RawKernel:
 
     def __call__(self, grid, block, args, shared_mem=0):
         grid, block = ((*dims, 1, 1)[:3] for dims in (grid, block))
-        limits = (1 << 31) - 1, 65535, 65535, self._max_threads, 1, 1
+        limits = (1 << 31) - 1, 65535, 65535, 1024, 1024, 64
         assert all(
             type(n) is int and 1 <= n <= m for n, m in zip(grid + block, limits, strict=True)
         ), "launch shape"
+        assert _math.prod(block) <= self._max_threads, "launch shape"
         assert 0 <= shared_mem <= 48 << 10, "shared memory"
         assert isinstance(args, tuple) and len(args) == len(self._parameters), "argument count"
         values, written = [], []

@@ -14,8 +14,9 @@ from pcbr.core.errors import UsageError
 from pcbr.core.geometry import Geometry, ceil_div, whole_number
 from pcbr.core.text import parse_size
 
+# The least that a region holds.
 FEWEST_MESSAGES = 32  # one proof page's worth, so that every region begins where a proof page does
-FEWEST_BLOCKS = 8  # in a region; with fewer, its extent would nearly name the block
+FEWEST_BLOCKS = 8  # with fewer, a region's extent would nearly name the block
 
 _BAD_SIZE = "the region must be a size of at least 1 byte, like 64MiB"
 
@@ -40,7 +41,7 @@ def region_messages(region_bytes: int, message_bytes: int, block_length: int = 1
     fewest = max(
         ceil_div(region_bytes, message_bytes), FEWEST_MESSAGES, FEWEST_BLOCKS * block_length
     )
-    return 1 << (fewest - 1).bit_length()
+    return 1 << (fewest - 1).bit_length()  # rounded up to a power of two
 
 
 def largest_extent(region_bytes: int, message_bytes: int) -> int:
@@ -64,7 +65,7 @@ class Grid:
 
     @classmethod
     def of(cls, geometry: Geometry, region_bytes: int | None, block_length: int) -> "Grid":
-        """Without a region size, the whole dataset is the only region."""
+        """The grid for a reader's region size. Without one, the whole dataset is one region."""
         if region_bytes is None:
             return cls(geometry.messages, geometry.messages, block_length)
         size = region_messages(region_bytes, geometry.message_bytes, block_length)

@@ -88,7 +88,8 @@ def _retrieve(
                 whole_blocks.append(replace(span, keep=range(block_bytes)))
                 positions[number] = written + span.keep.start
                 written += block_bytes
-        hang_up_now = hang_up if block_length == max(block_counts) else None
+        is_last = block_length == max(block_counts)
+        hang_up_now = hang_up if is_last else None
         write_spans(retriever, whole_blocks, len(whole_blocks), scratch, progress, hang_up_now)
     return positions
 

@@ -39,7 +39,8 @@ def window_sizes(
 ) -> tuple[int, ...]:
     """The sizes that windows can have under a parsed setting, ascending.
 
-    With regions they follow from one region, and none is so long that it would widen its region.
+    With regions, one region takes the dataset's place, and no window is so long that it would
+    widen its region.
     """
     longest = largest_file
     grid = Grid.of(geometry, region_bytes, block_length=1)

@@ -80,8 +80,8 @@ class Names:
     def _missing(self, kind: str, name: bytes) -> NoSuchFileError:
         return MissingError(kind, name, self.retriever.tables.index_if_parsed)
 
-    def find_for_windows(self, names: Sequence[Name]) -> list[Entry | UsageError]:
-        """`find`, and remember the results for `recall`."""
+    def find_and_remember(self, names: Sequence[Name]) -> list[Entry | UsageError]:
+        """Call `find`, and remember the results for `recall`."""
         found = self.find(names)
         for name, entry in zip(names, found, strict=True):
             self._remembered.remember(_as_bytes(name), entry)

@@ -50,7 +50,10 @@ class StandIns:
         return bisect_right(running_totals, self._draw(b"file", name, running_totals[-1]))
 
     def size_in_class(self, name: bytes, power: int, largest_file: int) -> int:
-        """A size drawn from that class. Long files show theirs more exactly than by the class."""
+        """A size drawn at random from that size class.
+
+        The windows of a long file show its size more exactly than its class does.
+        """
         greatest = min(1 << power, largest_file)
         below_the_class = (1 << power) // 2
         return greatest - self._draw(b"size", name, greatest - below_the_class)

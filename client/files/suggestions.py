@@ -47,13 +47,14 @@ MissingError.__qualname__ = "NoSuchFileError"
 
 
 def all_or_raise(found: Sequence[Entry | UsageError]) -> list[Entry]:
-    """The files and folders that some names stand for, or one error that names all that do not."""
+    """Return the entries if every name was found. Otherwise raise one error for all failures."""
     entries = [each for each in found if not isinstance(each, UsageError)]
     errors = {each.args: each for each in found if isinstance(each, UsageError)}  # without repeats
     if not errors:
         return entries
     if len(errors) == 1:
-        raise copy(errors.popitem()[1])  # a cycle through the original would keep the caller's data
+        (error,) = errors.values()
+        raise copy(error)  # a cycle through the original would keep the caller's data
     absent = [shown(each.name) for each in errors.values() if isinstance(each, MissingError)]
     problems = [str(each) for each in errors.values() if not isinstance(each, MissingError)]
     if absent:

@@ -30,7 +30,7 @@ class Window(NamedTuple):
     file: FileInfo
     start: int
     size: int
-    run_bytes: int = 0  # how far its run had come, as far as that matters to the ladder
+    run_bytes: int = 0  # that its run had read before it, as `ladder.climb` counts them
 
     @property
     def stop(self) -> int:
@@ -133,6 +133,7 @@ class WindowCache:
         return fetch.retrieval, partial(self._deliver, fetch, list(fetch.windows.values()))
 
     def _deliver(self, fetch: _Fetch, waiting: list[CachedWindow], retrieval: _Retrieval) -> None:
+        """Give each window of a fetch that has ended its bytes, or the failure."""
         failure: BaseException | None
         if retrieval.cancelled():
             failure = UsageError("the file was closed during the read; open it again")
@@ -187,7 +188,7 @@ class WindowCache:
 
 
 def _cancel(retrievals: Iterable[_Retrieval | None]) -> None:
-    """Call this without the cache's lock, which a cancelled retrieval takes to tell its readers."""
+    """Cancel retrievals. Do not hold the cache's lock, which each takes to tell its readers."""
     for retrieval in retrievals:
         if retrieval:
             retrieval.cancel()

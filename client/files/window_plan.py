@@ -104,7 +104,8 @@ class WindowPlanner:
         if length == 0:
             return range(0)
         if not self._adaptive and self._sizes[0] >= self._largest_file:
-            return range(1)  # or the largest file's end alone would lie in a second window
+            # One window holds any file. Only a read at the largest file's end would need a second.
+            return range(1)
         first = part.start or 0
         if first < 0:
             first = max(0, file.size + first)

@@ -104,7 +104,10 @@ class WindowStream:
         self._under_way.extend(zip(group, self._claims, strict=False))
 
     def _next_group(self) -> list[WindowRead]:
-        """At least two windows of a stated length, so that a short range is never split."""
+        """The next windows that go out together.
+
+        A group is full only with two windows or more, so that a short range is never split.
+        """
         group: list[WindowRead] = []
         group_bytes = 0
         for read in self._planned:

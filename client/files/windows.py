@@ -38,6 +38,7 @@ class Windows:
         window: ladder.WindowSetting,
         names: Names | None = None,
     ) -> None:
+        """Use `Client.windows`. These parameters are released, so `names` has to be optional."""
         window = ladder.parse_window(window)
         self.sizes = ladder.window_sizes(
             window, version.geometry, largest_file, version.region_bytes
@@ -56,7 +57,7 @@ class Windows:
         """
         found = self._names.recall(name) if self._adaptive else None
         if found is None:
-            (found,) = self._names.find_for_windows([name])
+            (found,) = self._names.find_and_remember([name])
         located = self._names.locate(name, found, largest_stand_in=0)
         located.raise_if_missing()
         return located.file
@@ -112,7 +113,7 @@ class Windows:
         return self._planner.bytes_in_window(file, position)
 
     def _locate(self, reads: Sequence[tuple[FileInfo | Name, Sequence[slice]]]) -> list[Located]:
-        """The file to read for each. The names that must be looked up go out as one batch.
+        """The file, or stand-in, for each read. Names that must be looked up go out as one batch.
 
         A look-up that is skipped shows that a name was repeated. Adaptive windows accept that.
         Fixed ones skip look-ups only if the servers then see nothing at all.
@@ -121,7 +122,9 @@ class Windows:
         if not all(isinstance(file, FileInfo | str | bytes | os.PathLike) for file in files):
             raise UsageError("give the file's name, or the FileInfo that `stat` returns for it")
         known = [self._recall(file) for file in files]
-        if not self._adaptive and not self._is_all_cached(known, [parts for _, parts in reads]):
+        slices = [parts for _, parts in reads]
+        if not self._adaptive and not self._is_all_cached(known, slices):
+            # The servers will see this call anyway, so every name is looked up again.
             known = [Located(file) if isinstance(file, FileInfo) else None for file in files]
 
         unknown = [
@@ -129,7 +132,7 @@ class Windows:
             for file, located in zip(files, known, strict=True)
             if located is None and not isinstance(file, FileInfo)
         ]
-        looked_up = map(self._located, unknown, self._names.find_for_windows(unknown))
+        looked_up = map(self._located, unknown, self._names.find_and_remember(unknown))
         return [located or next(looked_up) for located in known]
 
     def _recall(self, file: FileInfo | Name) -> Located | None:

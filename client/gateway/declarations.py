@@ -48,10 +48,10 @@ def declared_headers(media_type: str, start: bytes, path: str) -> dict[str, str]
     charset = _charset(start.decode("latin-1"), is_html)
     headers = {"Content-Type": f"{media_type}; charset={charset}"}
     if is_html:
-        for content in _MetaTags(start.decode(charset, "replace")).refreshes[:1]:
-            refresh = _local_refresh(content, path)
-            if refresh:
-                headers["Refresh"] = refresh
+        refreshes = _MetaTags(start.decode(charset, "replace")).refreshes
+        first_refresh = _local_refresh(refreshes[0], path) if refreshes else None
+        if first_refresh:
+            headers["Refresh"] = first_refresh
     return headers
 
 
@@ -66,7 +66,8 @@ def _charset(text: str, is_html: bool) -> str:
         with suppress(LookupError, ValueError):
             # The declaration was read as ASCII, so one of UTF-16, for example, is wrong.
             if b"<meta>".decode(label, "replace") == "<meta>":
-                return label if codecs.lookup(label).name != "utf-8" else "utf-8"
+                is_alias_of_utf8 = codecs.lookup(label).name == "utf-8"
+                return "utf-8" if is_alias_of_utf8 else label
     return "utf-8"
 
 

@@ -90,9 +90,10 @@ class Reply:
         headers = self._headers | {"ETag": self._etag, "Accept-Ranges": "bytes"}
         if self._precondition_status:
             return web.Response(status=self._precondition_status, headers=headers)
-        body = bodies.lay_out(ranges, file.size, pages.content_type(file.name))
+        content_type = pages.content_type(file.name)
+        body = bodies.lay_out(ranges, file.size, content_type)
         headers |= body.headers
-        media_type = pages.content_type(file.name).partition(";")[0]
+        media_type = content_type.partition(";")[0]
         sends_whole_file = self._request.method == "GET" and body.status == 200
         if sends_whole_file and media_type.startswith("text/"):
             # All of the file is being retrieved anyway, so looking at its start adds nothing.

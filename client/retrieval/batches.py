@@ -32,8 +32,10 @@ class Extent:
 
     @property
     def on_the_wire(self) -> range | None:
-        """A query over the whole array names no extent, so that older servers understand it."""
-        return None if len(self.messages) == self.geometry.messages else self.messages
+        """The extent to name in a query. It is None for a whole array, as older servers expect."""
+        if len(self.messages) == self.geometry.messages:
+            return None
+        return self.messages
 
     def as_dataset(self) -> Geometry:
         """The extent as a scheme sees it."""

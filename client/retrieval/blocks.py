@@ -34,7 +34,8 @@ class FileBlock:
         self._size = block_length * message_bytes
         self._message_bytes = message_bytes
         self._folder = folder
-        self.first_message = 0  # of the extent that the block comes from, where column 0 begins
+        # The first message of the extent that the block comes from. Columns count from there.
+        self.first_message = 0
         with self._explaining_disk_errors():
             free_bytes = shutil.disk_usage(folder or tempfile.gettempdir()).free
             if free_bytes < self._size:

@@ -2,7 +2,7 @@
 
 - Who joins a batch follows from the time of arrival and from public sizes alone.
 - Callers check their arguments before they join, so one caller's mistake cannot fail the others.
-- A batch is called off only when all its readers have cancelled.
+- A batch is cancelled only when all its readers have cancelled.
 """
 
 import os
@@ -26,6 +26,8 @@ LONGEST_WAIT_SECONDS = 0.025  # so that a steady trickle of reads still goes out
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+# Runs a batch. It takes the items, the number of reads that they came from, and their `Progress`.
+_Work = Callable[[list[_Item], int, Progress], Sequence[_Result]]
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,9 @@ class _Read(Generic[_Item, _Result]):
 class _Group(Generic[_Item, _Result]):
     """Reads that will go out, or have gone out, as one batch."""
 
-    departure: float
-    latest_departure: float
+    kind: Hashable
+    send_time: float  # on the monotonic clock; each read that joins puts it off
+    latest_send_time: float
     reads: list[_Read[_Item, _Result]] = field(default_factory=list)
     item_count: int = 0
     progress: Progress = field(default_factory=lambda: Progress(None, 0))
@@ -51,12 +54,12 @@ class Joiner(Generic[_Item, _Result]):
 
     def __init__(self) -> None:
         self._lock = forks.lock()
-        self._unfinished: Counter[Hashable] = Counter()  # groups of each kind, open or sent
+        self._unfinished_groups: Counter[Hashable] = Counter()  # by kind, whether open or sent
         self._open_groups: dict[Hashable, _Group[_Item, _Result]] = {}
 
     def submit(
         self,
-        work: Callable[[list[_Item], int, Progress], Sequence[_Result]],
+        work: _Work[_Item, _Result],
         items: Sequence[_Item],
         kind: Hashable,
         capacity: int,
@@ -64,67 +67,63 @@ class Joiner(Generic[_Item, _Result]):
         """Add a read to the open group of its kind. Cancel the future to withdraw the read.
 
         Args:
-            work: gives a result for each item. It is also told how many reads were joined.
+            work: gives a result for each item. A group runs the `work` of its first read.
+            kind: only reads of equal kinds are joined.
             capacity: the most items that a group takes, unless one read alone has more.
         """
         read = _Read[_Item, _Result](items, forks.Pending())
         with self._lock:
             group = self._open_groups.get(kind)
             if group and _can_take(group, len(items), capacity):
-                group.departure = min(monotonic() + QUIET_SECONDS, group.latest_departure)
+                group.send_time = min(monotonic() + QUIET_SECONDS, group.latest_send_time)
                 is_new = False
             else:
                 group = self._open_group(kind)
                 is_new = True
             group.reads.append(read)
             group.item_count += len(items)
-        read.future.add_done_callback(partial(self._call_off_if_unwanted, kind, group))
+        read.future.add_done_callback(partial(self._cancel_if_unwanted, group))
         if is_new:
-            running = forks.spawn(partial(self._run, work, kind, group), "pcbr-joined")
-            running.add_done_callback(partial(self._deliver, kind, group))
+            running = forks.spawn(partial(self._run, work, group), "pcbr-joined")
+            running.add_done_callback(partial(self._deliver, group))
         return read.future
 
     def _open_group(self, kind: Hashable) -> _Group[_Item, _Result]:
+        """Begin a group, and decide how long it waits for company. The caller holds the lock."""
         now = monotonic()
         if threading.current_thread() is threading.main_thread():
-            wait = 0.0  # it is no worker of a pool, so it has no reason to expect company
-        elif self._unfinished[kind]:
+            wait = 0.0  # the main thread is no worker of a pool, so it expects no company
+        elif self._unfinished_groups[kind]:
             wait = QUIET_SECONDS  # others are reading, so more are likely to come
         else:
             wait = LONE_WAIT_SECONDS
-        group = _Group[_Item, _Result](now + wait, now + LONGEST_WAIT_SECONDS)
-        self._unfinished[kind] += 1
+        group = _Group[_Item, _Result](kind, now + wait, now + LONGEST_WAIT_SECONDS)
+        self._unfinished_groups[kind] += 1
         self._open_groups[kind] = group
         return group
 
-    def _close(self, kind: Hashable, group: _Group[_Item, _Result]) -> None:
+    def _close(self, group: _Group[_Item, _Result]) -> None:
         """Let no further read join the group. The caller holds the lock."""
-        if self._open_groups.get(kind) is group:
-            del self._open_groups[kind]
+        if self._open_groups.get(group.kind) is group:
+            del self._open_groups[group.kind]
 
-    def _run(
-        self,
-        work: Callable[[list[_Item], int, Progress], Sequence[_Result]],
-        kind: Hashable,
-        group: _Group[_Item, _Result],
-    ) -> Sequence[_Result]:
-        """Wait for the group's departure, and then do the work for those who still want it."""
-        while (seconds_left := group.departure - monotonic()) > 0:
+    def _run(self, work: _Work[_Item, _Result], group: _Group[_Item, _Result]) -> Sequence[_Result]:
+        """Wait for the group's send time, and then do the work for those who still want it."""
+        while (seconds_left := group.send_time - monotonic()) > 0:
             sleep(seconds_left)
         with self._lock:
-            self._close(kind, group)
+            self._close(group)
             group.reads = [read for read in group.reads if not read.future.cancelled()]
         items = [item for read in group.reads for item in read.items]
         if not items:
             return []
         return work(items, len(group.reads), group.progress)
 
-    def _deliver(
-        self, kind: Hashable, group: _Group[_Item, _Result], running: Future[Sequence[_Result]]
-    ) -> None:
+    def _deliver(self, group: _Group[_Item, _Result], running: Future[Sequence[_Result]]) -> None:
+        """Give each read of a finished group its own results, or the group's failure."""
         with self._lock:
-            self._close(kind, group)
-            self._unfinished -= Counter([kind])
+            self._close(group)
+            self._unfinished_groups -= Counter([group.kind])  # this drops a count of zero
             reads = group.reads
             group.reads = []  # each future refers to the group, and must not keep others' results
         failure = running.exception()
@@ -137,15 +136,16 @@ class Joiner(Generic[_Item, _Result]):
                 else:
                     read.future.set_result(own_results)
 
-    def _call_off_if_unwanted(
-        self, kind: Hashable, group: _Group[_Item, _Result], ended: Future[list[_Result]]
+    def _cancel_if_unwanted(
+        self, group: _Group[_Item, _Result], ended: Future[list[_Result]]
     ) -> None:
+        """Cancel the group's batch, if the read that has ended was the last to be cancelled."""
         if not ended.cancelled():
             return
         with self._lock:
             is_unwanted = all(read.future.cancelled() for read in group.reads)
             if is_unwanted:
-                self._close(kind, group)
+                self._close(group)
         if is_unwanted:
             group.progress.cancel()
 

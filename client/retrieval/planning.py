@@ -21,7 +21,7 @@ from pcbr.core.verify import DIGEST_BYTES
 
 @dataclass(frozen=True)
 class Choices:
-    """What the client has settled about some retrievals before it plans them."""
+    """The scheme and the region size that the caller asked for, and whether to allow buckets."""
 
     scheme_name: str
     region_bytes: int | None = None
@@ -45,7 +45,7 @@ class Planner:
         return self.choices.region_bytes if self.group.has(wire.EXTENTS) else None
 
     def widest_extent(self, geometry: Geometry, block_length: int) -> Extent:
-        """An extent as long as any that a block of messages can have, for plans that fit all."""
+        """An extent as long as the longest region's. A plan that fits it fits every region."""
         grid = Grid.of(geometry, self.region_bytes, block_length)
         return Extent(MESSAGES, geometry, range(grid.widest_extent))
 
@@ -116,12 +116,14 @@ class Planner:
         return total
 
     def _check_extent(self, extent: Extent, block_length: int) -> None:
+        """Raise UsageError if the extent is too long for the scheme, or for any server."""
         if self.region_bytes is not None:
             self._choose_scheme(extent, block_length)  # this refuses a scheme beyond its limits
         for server, description in self.group.descriptions.items():
             limit = description.max_extent_messages
             if limit and len(extent.messages) > limit:
-                largest_region = format_size((limit + 1) // 2 * extent.geometry.message_bytes)
+                region_messages = (limit + 1) // 2  # the inverse of `regions.largest_extent`
+                largest_region = format_size(region_messages * extent.geometry.message_bytes)
                 raise UsageError(
                     f"server {server} hides a block only within a region of up to "
                     f"{largest_region}; if it may learn which region you read, give --region (or "

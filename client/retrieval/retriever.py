@@ -27,10 +27,11 @@ from pcbr.core.geometry import Span
 from pcbr.core.schemes.choice import BATCH_BYTES
 
 _BATCHES_IN_FLIGHT = 2
-_JOINED_BLOCKS = 4096  # in one batch; making the queries for more would keep the first waiting
+# In one batch. Making the queries for more would keep the first reader waiting.
+_MAX_JOINED_BLOCKS = 4096
 _LEAST_SAVING_BYTES = 1 << 20  # less is not worth a temporary file of the whole dataset
 
-# A block of all messages hides nothing less under any scheme, and `auto` takes the cheapest.
+# Every scheme hides a block of all messages equally well, and `auto` takes the cheapest.
 _FOR_THE_WHOLE_DATASET = Choices("auto")
 
 log = logging.getLogger("pcbr.client")
@@ -82,13 +83,22 @@ class Retriever:
         return wait_in_scope(self.submit([span]))[0]
 
     def submit(self, spans: Sequence[Span]) -> Future[list[bytes]]:
-        """Start on spans of one block length, as `fetch` does. Cancel the future to stop."""
-        capacity = self._joinable_blocks(spans[0])
-        return self._block_joiner.submit(self._fetch_joined, spans, spans[0].block_length, capacity)
+        """Start to retrieve spans of one block length, joined with the reads that arrive with them.
+
+        Cancel the future to stop.
+        """
+        return self._block_joiner.submit(
+            self._fetch_joined,
+            spans,
+            kind=spans[0].block_length,
+            capacity=self._joinable_blocks(spans[0]),
+        )
 
     def name_pages(self, numbers: Sequence[int]) -> list[bytes] | None:
         """Verified name pages, or None if the index must be used. Look-ups are joined too."""
-        joined = self._name_joiner.submit(self._look_up_joined, numbers, "names", _JOINED_BLOCKS)
+        joined = self._name_joiner.submit(
+            self._look_up_joined, numbers, kind="names", capacity=_MAX_JOINED_BLOCKS
+        )
         return wait_in_scope(joined) or None
 
     def fetch_many(
@@ -109,7 +119,7 @@ class Retriever:
     def fetch_everything(self, file: FileBlock, progress: Progress) -> None:
         """Retrieve and verify all messages, as one block."""
         everything = self.geometry.block(0, self.geometry.messages)
-        progress.expect_only(everything.block_length * self.geometry.message_bytes)
+        progress.set_remaining(everything.block_length * self.geometry.message_bytes)
         self._sender.blocks([everything], _FOR_THE_WHOLE_DATASET, progress, file)
 
     def everything_is_cheaper(self, block_counts: Mapping[int, int]) -> bool:
@@ -121,8 +131,9 @@ class Retriever:
 
     def _everything_is_cheaper(self, block_counts: Mapping[int, int], choices: Choices) -> bool:
         group = self._sender.latest_group
-        limits = [description.max_extent_messages for description in group.descriptions.values()]
-        if choices.region_bytes is not None or any(limits):
+        descriptions = group.descriptions.values()
+        a_server_needs_regions = any(each.max_extent_messages for each in descriptions)
+        if choices.region_bytes is not None or a_server_needs_regions:
             return False
         everything = Extent.whole(MESSAGES, self.geometry)
         planner = Planner(group, choices)
@@ -136,11 +147,15 @@ class Retriever:
         return cost >= cost_of_everything + _LEAST_SAVING_BYTES
 
     def _joinable_blocks(self, span: Span) -> int:
+        """How many blocks as long as this one may be joined in one batch."""
         block_bytes = span.block_length * self.geometry.message_bytes
-        return min(_JOINED_BLOCKS, BATCH_BYTES // block_bytes)
+        return min(_MAX_JOINED_BLOCKS, BATCH_BYTES // block_bytes)
 
     def _choices_for(self, read_count: int) -> Choices:
-        """Under `shares`, single reads are the way to avoid buckets, so joined ones use none."""
+        """The choices for a batch that joins so many reads.
+
+        Under `shares`, a user avoids buckets by making single reads. So joining those adds none.
+        """
         if read_count > 1 and self._choices.scheme_name == "shares":
             return replace(self._choices, allows_buckets=False)
         return self._choices
@@ -154,6 +169,7 @@ class Retriever:
     def _look_up_joined(
         self, numbers: list[int], read_count: int, progress: Progress
     ) -> list[bytes]:
+        """The name pages, or an empty list if the index must be used."""
         return self._sender.name_pages(numbers, self._choices_for(read_count), progress) or []
 
     def _fetch_batch(
@@ -164,10 +180,12 @@ class Retriever:
     def _fetch_in_batches(
         self, spans: Iterator[Span], count: int | None, choices: Choices, progress: Progress
     ) -> Iterator[bytes]:
-        """Each batch runs on a thread of its own, so that no server waits for the consumer.
+        """Cut the spans into batches, retrieve those, and yield the wanted bytes of each span.
 
-        The whole dataset takes the batches' place if they would cost more. Where their number is
-        not known, it does so once those that were seen would.
+        Each batch runs on a thread of its own, so that no server waits for the consumer.
+
+        If `count` blocks would cost more than the whole dataset, that is retrieved instead.
+        Without a `count`, this happens once the blocks that were seen so far would cost more.
         """
         running: deque[Future[list[bytes]]] = deque()
         seen = 0
@@ -177,7 +195,8 @@ class Retriever:
             size = planner.batch_size(extent, first.block_length)
             batch = [first, *islice(spans, size - 1)]
             seen += len(batch)
-            file = self._file_for_everything({first.block_length: count or seen}, choices)
+            block_counts = {first.block_length: count or seen}
+            file = self._file_for_everything(block_counts, choices)
             if file:
                 with closing(file):
                     yield from _results_of(running)

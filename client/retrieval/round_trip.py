@@ -68,7 +68,7 @@ class RoundTrip:
     attempt: Attempt
 
     def run(self, *batches: Batch) -> None:
-        """Fill the batches. Progress is reported for those of the first one's array."""
+        """Fill the batches. Progress counts the blocks that lie in the first batch's array."""
         max_in_flight = _CALLS_IN_FLIGHT
         if any(replica.was_busy for replica in self.group.members):
             max_in_flight = 1  # A server with a small queue would refuse a second call every time.

@@ -23,7 +23,7 @@ from pcbr.core.geometry import Span
 log = logging.getLogger("pcbr.client")
 
 
-class _InRegion(NamedTuple):
+class _RegionBatch(NamedTuple):
     """The blocks of one region, and their positions among those that were asked for."""
 
     positions: list[int]
@@ -33,7 +33,7 @@ class _InRegion(NamedTuple):
 class VerifiedBlocks:
     """Blocks that have passed, but are not yet trimmed."""
 
-    def __init__(self, regions: Sequence[_InRegion]) -> None:
+    def __init__(self, regions: Sequence[_RegionBatch]) -> None:
         self._regions = regions
 
     def take(self) -> list[bytes]:
@@ -124,18 +124,22 @@ class BatchSender:
         summary = self._summary_for_proofs(planner, by_region, spans[0].block_length)
 
         regions = []
-        chains = []
+        chains = []  # for each region, its batch and then the batches of its proof pages
         for extent, positions in by_region.items():
-            its_spans = [spans[position] for position in positions]
-            batch = planner.batch(extent, its_spans, file)
+            region_spans = [spans[position] for position in positions]
+            batch = planner.batch(extent, region_spans, file)
             proof = []
             if summary:
-                proof = planner.proof_batches(summary.trees[MESSAGES], extent, its_spans)
-            regions.append(_InRegion(positions, batch))
+                proof = planner.proof_batches(summary.trees[MESSAGES], extent, region_spans)
+            regions.append(_RegionBatch(positions, batch))
             chains.append([batch, *proof])
 
-        top_digests = summary.tops[MESSAGES] if summary else None
-        pending_tables = self.tables.request() if summary else self.tables.request("digests")
+        if summary:
+            top_digests = summary.tops[MESSAGES]
+            pending_tables = self.tables.request()
+        else:
+            top_digests = None
+            pending_tables = self.tables.request("digests")
         self._send_and_verify(group, chains, top_digests, pending_tables, progress)
         for region in regions:
             self._meter.verified(region.batch.scheme, region.batch.block_bytes)
@@ -152,7 +156,7 @@ class BatchSender:
     ) -> Summary | None:
         """The summary if proof pages check these blocks, or None if the whole digests do.
 
-        Where proof pages could, their cost is counted.
+        Where either could, the pages' cost goes to `Tables.spend`, which decides.
         """
         summary = self.summary
         if not summary or not self._serves_pages(planner.group) or self.tables.is_whole("digests"):

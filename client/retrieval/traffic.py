@@ -90,7 +90,7 @@ class Progress:
             future.cancel()
 
     def wait_for(self, future: Future[_T]) -> _T:
-        """The future's result. `cancel` cancels the future meanwhile."""
+        """Wait for a future's result. If `cancel` is called meanwhile, it cancels the future."""
         self._awaited.add(future)
         try:
             self.check()
@@ -98,7 +98,7 @@ class Progress:
         finally:
             self._awaited.discard(future)
 
-    def expect_only(self, size: int) -> None:
+    def set_remaining(self, size: int) -> None:
         """Set the total to what has arrived and `size` more."""
         with self._lock:
             self._total = self._done + size
@@ -173,6 +173,8 @@ def wait_in_scope(future: Future[_T]) -> _T:
     """The result of a joined read. It is withdrawn if `SCOPE` or Ctrl-C ends the wait."""
     scope = SCOPE.get()
     try:
-        return scope.wait_for(future) if scope else future.result()
+        if scope:
+            return scope.wait_for(future)
+        return future.result()
     finally:
         future.cancel()  # this does nothing to a read that has ended

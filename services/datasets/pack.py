@@ -24,7 +24,9 @@ _WRITE_BYTES = 8 << 20
 _WRITE_MESSAGES = 1 << 16
 
 
-class PackedFile(Protocol):
+class FileToPack(Protocol):
+    """What `write_dataset` needs of a file, which may be on disk or in memory."""
+
     @property
     def name(self) -> bytes: ...
 
@@ -65,7 +67,7 @@ def check_output(output: Path, replace: bool) -> None:
 
 
 def write_dataset(
-    sources: Sequence[PackedFile],
+    sources: Sequence[FileToPack],
     output: Path,
     message_bytes: int | None,
     replace: bool,
@@ -97,7 +99,7 @@ def write_dataset(
 
 
 def _write_messages(
-    sources: Iterable[PackedFile],
+    sources: Iterable[FileToPack],
     geometry: Geometry,
     drafts: dict[str, Draft],
     progress: Callable[[int, int], object],

@@ -91,7 +91,7 @@ class _Walk:
 
     def files(self) -> Iterator[Source]:
         """Yield the files, in no particular order."""
-        # Each folder comes with the real paths of the folders that led to it, and lastly its own.
+        # Each folder comes with its route: the real paths of those that led to it, and its own.
         folders = [(b"", [self._real_root])]
         while folders:
             folder, route = folders.pop()

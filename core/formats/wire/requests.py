@@ -73,7 +73,7 @@ class Request:
         self.arrays = [query.array for query in self._message.queries]
 
     def queries(self, messages: int, pages: Mapping[int, int] | None = None) -> list[WireQuery]:
-        """Check and return the queries, without their places."""
+        """Check and return the queries, without their arrays and extents."""
         return [placed.query for placed in self.placed_queries(messages, pages)]
 
     def placed_queries(

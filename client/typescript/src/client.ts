@@ -262,7 +262,9 @@ async function fetchFileParts(
   signal?: AbortSignal,
 ): Promise<Uint8Array[]> {
   const { manifest } = retriever;
-  const offsets = starts.map((start) => file.offset + Math.min(start, file.size));
+  // Parts go on past the file's end. If they stopped there, their regions would show where it is.
+  const bytesToEnd = manifest.dataBytes - file.offset;
+  const offsets = starts.map((start) => file.offset + Math.min(start, bytesToEnd));
   const blocks = offsets.map((offset) => coveringBlock(manifest, offset, size));
   const cutToFile = (decoded: Uint8Array, n: number) => {
     const part = trim(manifest, blocks[n]!, decoded, offsets[n]!, size);

@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { type TestContext, test } from "node:test";
 import { fromBinary, toBinary } from "@bufbuild/protobuf";
+import { concat } from "../dist/bytes.js";
 import { WindowCache } from "../dist/files/window-cache.js";
 import { WindowPlanner, type WindowSetting } from "../dist/files/window-plan.js";
 import * as pb from "../dist/gen/pcbr/v1/pcbr_pb.js";
@@ -310,6 +311,27 @@ test("each absent name is read in a region of its own drawing", async (t) => {
   assert.ok(new Set(drawn).size > 5);
   await client.refresh();
   assert.equal(await coverageOf("absent 0"), drawn[0]);
+});
+
+test("the regions of a range's windows do not show that the file has ended", async (t) => {
+  const padding = new Uint8Array(4 * region);
+  const content = data.subarray(0, 3 * region);
+  const views: string[][][] = [];
+  for (const size of [content.length, 10]) {
+    const packed = packFolder(
+      { a: padding, file: content.subarray(0, size), z: padding },
+      MESSAGE_BYTES,
+    );
+    const [one, other] = await Promise.all([serve(packed.path), serve(packed.path)]);
+    const spy = await relay(t, one);
+    const client = await connect(t, [spy.address, other], { region, scheme: "compact" });
+    const windows = await client.windows(48);
+    const chunks: Uint8Array[] = [];
+    for await (const chunk of windows.stream("file", 0, 2 * region)) chunks.push(chunk);
+    assert.deepEqual(concat(chunks), content.subarray(0, Math.min(size, 2 * region)));
+    views.push(takeCoverage(spy));
+  }
+  assert.deepEqual(views[1], views[0]);
 });
 
 test("windows are sized by the region, and never widen it", () => {

@@ -7,6 +7,9 @@ const NO_RECORD = 0xffff;
 const TAG_BYTES = 16;
 const MAX_LENGTH_BYTES = 3;
 const MAX_VALUE_BYTES = 2 ** 20;
+// An empty value's length, as it is stored. Any run of this byte reads as the shortest records.
+const EMPTY_VALUE = 1;
+const SHORTEST_RECORD_BYTES = 1 + TAG_BYTES;
 
 interface StoredRecord {
   tag: Uint8Array;
@@ -16,23 +19,43 @@ interface StoredRecord {
 }
 
 /**
- * Returns the value of the record with that tag, or undefined. It goes through the whole block even
- * after a hit, so that neither its time nor its failure shows where the record lies.
+ * Returns the value of the record with that tag, or undefined.
+ *
+ * A server knows how many records each block holds, and can time what follows. So this goes on after
+ * a hit or a fault, through as many records as any block of this size can hold. A timer would not
+ * do: it is too coarse, and the waits of look-ups that arrive together would overlap.
  */
 export function findValue(
   block: Uint8Array,
   messageBytes: number,
   tag: Uint8Array,
 ): Uint8Array | undefined {
-  const { payloads, firstRecord } = joinPayloads(block, messageBytes);
-  const hits: Uint8Array[] = [];
-  for (const record of recordsIn(payloads, firstRecord, messageBytes - OFFSET_BYTES)) {
-    if (!equal(record.tag, tag)) continue;
-    if (record.end > payloads.length) throw badBlock("a record reaches beyond its block");
-    hits.push(record.value);
+  const payloadBytes = messageBytes - OFFSET_BYTES;
+  const filler = new Uint8Array(block.length).fill(EMPTY_VALUE);
+  let recordsSeen = 0;
+  const search = (payloads: Uint8Array, firstRecord: number) => {
+    const hits: StoredRecord[] = [];
+    for (const record of recordsIn(payloads, firstRecord, payloadBytes)) {
+      recordsSeen += 1;
+      if (equal(record.tag, tag)) hits.push(record);
+    }
+    return hits;
+  };
+  try {
+    const { payloads, firstRecord } = joinPayloads(block, messageBytes);
+    return onlyValue(search(payloads, firstRecord), payloads);
+  } finally {
+    search(filler, recordsSeen * SHORTEST_RECORD_BYTES);
+  }
+}
+
+/** Returns a copy of the value of the only hit, or undefined if there is none. */
+function onlyValue(hits: readonly StoredRecord[], payloads: Uint8Array): Uint8Array | undefined {
+  if (hits.some((hit) => hit.end > payloads.length)) {
+    throw badBlock("a record reaches beyond its block");
   }
   if (hits.length > 1) throw badBlock("a key has two records");
-  const [value] = hits;
+  const value = hits[0]?.value;
   // This copy is thrown away. With it, the bytes copied do not depend on the value's length.
   payloads.slice(value?.length ?? 0);
   return value?.slice();
@@ -55,7 +78,7 @@ function joinPayloads(block: Uint8Array, messageBytes: number) {
   return { payloads, firstRecord };
 }
 
-/** Yields the whole records from `firstRecord` on. One that is cut off has a later home. */
+/** Yields the records from `firstRecord` on. The last one's value may be cut off. */
 function* recordsIn(payloads: Uint8Array, firstRecord: number, payloadBytes: number) {
   let at = firstRecord;
   while (at < payloads.length) {

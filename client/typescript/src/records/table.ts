@@ -7,7 +7,6 @@ import { allKeyBytes, keyBytes, type Place, placeOf } from "./keys.js";
 
 // Hashing is asynchronous. This many at a time keep it busy, and bound the pending work.
 const KEYS_HASHED_AT_ONCE = 256;
-const SEARCH_MS_PER_BYTE = 50e-6; // as in the Python client
 
 /** The client's retrieval calls, held to one version of the dataset. */
 export interface BlockSource {
@@ -31,7 +30,7 @@ export class Table {
     const header = await this.#header(signal);
     const { start, tag } = await placeOf(header, checkedKey);
     const block = await this.#source.retrieve(start, header.blockLength, signal);
-    return inFixedTime(block.length, () => findValue(block, header.messageBytes, tag));
+    return findValue(block, header.messageBytes, tag);
   }
 
   async lookupMany(
@@ -45,10 +44,7 @@ export class Table {
     // No block is parsed until all have come. A table may be malformed for some keys only, and
     // stopping early would show the servers which batch held one of those.
     const blocks = await this.#source.retrieveMany(starts, header.blockLength, signal);
-    const search = (block: Uint8Array, n: number) =>
-      findValue(block, header.messageBytes, places[n]!.tag);
-    const blockBytes = header.blockLength * header.messageBytes;
-    return inFixedTime(blocks.length * blockBytes, () => blocks.map(search));
+    return findValues(blocks, header.messageBytes, places);
   }
 
   /** Returns the checked header. It is retrieved once, and again only if that retrieval fails. */
@@ -71,14 +67,23 @@ export class Table {
   }
 }
 
-/** Searches blocks in a time that follows from their size, not from how many records they hold. */
-async function inFixedTime<Result>(bytes: number, search: () => Result): Promise<Result> {
-  const budget = new Promise((resolve) => setTimeout(resolve, bytes * SEARCH_MS_PER_BYTE));
-  try {
-    return search();
-  } finally {
-    await budget;
+/** Searches every block, even after a malformed one, so that the time does not show which it was. */
+function findValues(
+  blocks: readonly Uint8Array[],
+  messageBytes: number,
+  places: readonly Place[],
+): (Uint8Array | undefined)[] {
+  const values: (Uint8Array | undefined)[] = [];
+  let failure: unknown;
+  for (const [n, block] of blocks.entries()) {
+    try {
+      values.push(findValue(block, messageBytes, places[n]!.tag));
+    } catch (error) {
+      failure ??= error;
+    }
   }
+  if (failure) throw failure;
+  return values;
 }
 
 async function placesOf(

@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from functools import cached_property
 
-from pcbr.cli import display
+from pcbr.cli import connect, display
 from pcbr.client import Client, FileInfo, FolderInfo
 from pcbr.core.formats.summary import folder_disguise
-from pcbr.core.geometry import Geometry
 from pcbr.core.regions import Grid
 from pcbr.core.text import format_size
 
@@ -27,7 +26,7 @@ class Adviser:
         self._size_class = size_class
         self._whole_files = whole_files
         self._several_names = several_names
-        self._geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
+        self._geometry = connect.geometry_of(client)
         self._has_mentioned_size_class = False
         self.size_class_saving = 0  # the bytes that --size-class would take off the blocks
         self.block_lengths: set[int] = set()  # of the whole files and folders so far

@@ -8,6 +8,7 @@ from pcbr.cli import options
 from pcbr.client import Client
 from pcbr.client.settings import resolve
 from pcbr.core.errors import UsageError
+from pcbr.core.geometry import Geometry
 from pcbr.core.schemes.choice import SCHEME_NAMES
 
 # The options that `Client.from_config` takes under the same name, and as they are.
@@ -54,3 +55,14 @@ def settings(arguments: Namespace, **more: Any) -> dict[str, Any]:
     passed_on = {name: getattr(arguments, name) for name in _PASSED_ON}
     overrides = {"servers": ",".join(servers) or None, "ca": authorities, **passed_on, **more}
     return resolve(arguments.config, True, overrides)
+
+
+def pins_a_short_id(client_settings: dict[str, Any]) -> bool:
+    """Whether the settings insist on a dataset id that lacks its summary's hash."""
+    pinned_id = client_settings.get("dataset")
+    return pinned_id is not None and "-" not in pinned_id
+
+
+def geometry_of(client: Client) -> Geometry:
+    info = client.info
+    return Geometry(info.data_bytes, info.message_bytes)

@@ -1,7 +1,7 @@
 """What a client's retrievals have cost, in one line."""
 
+from pcbr.cli import connect
 from pcbr.client import Client, Traffic
-from pcbr.core.geometry import Geometry
 from pcbr.core.regions import Grid
 from pcbr.core.schemes.bounds import rate_estimate
 from pcbr.core.text import format_size
@@ -29,12 +29,12 @@ def describe_cost(
     if is_whole_dataset:
         line += ", as the whole dataset"
     rate = traffic.retrieved_bytes / downloaded_bytes
-    geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
+    geometry = connect.geometry_of(client)
     grid = Grid.of(geometry, client.region, traffic.block_length)
     bound = rate_estimate(servers, grid.widest_extent, traffic.block_length)
     line += f", rate {rate:.3f} (the paper's bound: {bound:.3f})"
 
-    savings = {}
+    savings = {}  # for each piece of advice, the bytes that it would save
     if size_class_saving and not is_whole_dataset:
         share_saved = min(1, size_class_saving / traffic.retrieved_bytes)
         advice = "--size-class would download far less, but shows each file's rounded size"

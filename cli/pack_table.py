@@ -16,6 +16,7 @@ _LONG_VALUE_BYTES = 64 << 10  # every look-up costs several times the longest va
 
 
 def pack_table(arguments: Namespace) -> Manifest:
+    """Pack the input as a table of records, and say how it was read and what a look-up costs."""
     if arguments.exclude or arguments.follow_links:
         raise UsageError(
             "--exclude and --follow-links are for folders; leave them out of --records"

@@ -9,7 +9,7 @@ from pcbr.core.text import format_size
 
 
 def add_option(parser: ArgumentParser) -> None:
-    """Add --region. It has no variable, because it shows more and must be asked for by name."""
+    """Add --region. No environment variable sets it, because it shows the servers more."""
     parser.add_argument(
         "--region",
         type=options.typed(parse_region),

@@ -14,8 +14,8 @@ from time import perf_counter
 
 import numpy as np
 
-from pcbr.cli import options
-from pcbr.cli.commands.pack import describe, pack_with_progress
+from pcbr.cli import display, options
+from pcbr.cli.commands.pack import describe
 from pcbr.cli.cost import describe_cost
 from pcbr.cli.processes import local_servers
 from pcbr.cli.tap import tapped
@@ -24,6 +24,7 @@ from pcbr.core import digits as packing
 from pcbr.core.formats import wire
 from pcbr.core.query import SelectionQuery
 from pcbr.core.text import format_size, printable
+from pcbr.services.datasets.pack import pack
 
 _SHOWN_MESSAGES = 64
 _NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
@@ -44,7 +45,8 @@ def run(arguments: Namespace) -> None:
         with _explaining_a_full_disk():
             folder = Path(stack.enter_context(TemporaryDirectory(prefix="pcbr-demo-")))
             source = arguments.path or _copy_standard_library(folder / "library")
-            manifest = pack_with_progress(source, folder / "dataset")
+            with display.progress("packing") as progress:
+                manifest = pack(source, folder / "dataset", progress=progress)
         os.environ["PCBR_CACHE"] = str(folder / "cache")
         label = printable(str(arguments.path or "Python's standard library"))
         print(f"1. Packed {label}: {describe(manifest.geometry)}.\n   Dataset id {manifest.id}")

@@ -5,7 +5,6 @@ from argparse import ArgumentParser, Namespace
 from pcbr.cli import connect, display, options, regions
 from pcbr.client import Client, UsageError
 from pcbr.client.gateway.server import Gateway
-from pcbr.core.geometry import Geometry
 from pcbr.core.text import Address, format_size
 
 
@@ -59,14 +58,14 @@ def run(arguments: Namespace) -> None:
 
 
 def _describe_regions(client: Client, region_bytes: int) -> str:
-    geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
+    geometry = connect.geometry_of(client)
     block_length = geometry.block_length_for(client.windows().sizes[0])
     return regions.describe_regions(geometry, region_bytes, block_length)
 
 
 def _describe_costs(client: Client) -> str:
     """Say what a read costs with the chosen window, and what the servers learn from it."""
-    geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
+    geometry = connect.geometry_of(client)
     servers = len(client.servers)
 
     def download_for(window_bytes: int) -> str:

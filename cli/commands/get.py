@@ -10,7 +10,6 @@ from pcbr.cli.advice import Adviser
 from pcbr.cli.cost import describe_cost
 from pcbr.cli.inputs.starts import read_starts
 from pcbr.client import Client, UsageError
-from pcbr.core.geometry import Geometry
 from pcbr.core.text import format_size
 
 # Without a name, the options must be exactly one of these pairs.
@@ -65,11 +64,9 @@ def run(arguments: Namespace) -> None:
     if client.region is not None:
         # The shortest block has the smallest regions, which show the most.
         block_length = min({client.traffic.block_length, *adviser.block_lengths})
-        geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
+        geometry = connect.geometry_of(client)
         display.say(regions.describe_regions(geometry, client.region, block_length))
-    pinned_id = settings.get("dataset")
-    short_id_is_pinned = pinned_id is not None and "-" not in pinned_id
-    cost = describe_cost(client, adviser.size_class_saving, short_id_is_pinned)
+    cost = describe_cost(client, adviser.size_class_saving, connect.pins_a_short_id(settings))
     display.say(f"got {format_size(size)}, verified: {cost}")
 
 
@@ -119,7 +116,7 @@ def _name_or_names(names: list[str]) -> str | tuple[str, ...] | None:
 
 def _starts(arguments: Namespace, client: Client) -> Sequence[int] | None:
     if arguments.starts:
-        geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
+        geometry = connect.geometry_of(client)
         return read_starts(arguments.starts, geometry, arguments.count)
     if arguments.start is not None:
         return [arguments.start]

@@ -1,8 +1,8 @@
 """pcbr lookup
 
 A server can time the next batch and the hang-up, so neither may wait on what was found. All keys
-are read before connecting, and each key's block is kept unopened until the client has hung up.
-That is why this retrieves blocks, where `Client.lookup_many` would open them batch by batch.
+are read before connecting, and no block is searched for its key until the client has hung up.
+That is why this retrieves blocks, where `Client.lookup_many` would search them batch by batch.
 """
 
 import json
@@ -30,9 +30,9 @@ _Result = tuple[bytes, bytes | None]  # a key, and its value if it has one
 
 
 @dataclass
-class _Tally:
-    absent: int = 0
-    absent_and_wrapped: int = 0  # in spaces or quotes, which the user may not have meant
+class _AbsentKeys:
+    count: int = 0
+    with_spaces_or_quotes: int = 0  # around them, which the user may not have meant
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -61,23 +61,22 @@ def run(arguments: Namespace) -> None:
         keys = KeyList(key_file)
         _add_keys(keys, arguments)
         with Client(**settings) as client:
-            geometry = Geometry(client.info.data_bytes, client.info.message_bytes)
+            geometry = connect.geometry_of(client)
             header = Header.parse(client.retrieve(0, 1), geometry)
             _retrieve_blocks(client, header, keys, blocks)
-        tally = _Tally()
-        _print(_open_blocks(header, keys, blocks, tally), arguments.json)
+        absent = _AbsentKeys()
+        results = _search_blocks(header, keys, blocks, absent)
+        _print(results, arguments.json)
 
     if client.region is not None:
         _say_what_regions_show(geometry, client.region, header.block_length)
-    if tally.absent_and_wrapped:
+    if absent.with_spaces_or_quotes:
         display.warn(
-            f"spaces or quotes surround {tally.absent_and_wrapped:,} of the absent keys, "
+            f"spaces or quotes surround {absent.with_spaces_or_quotes:,} of the absent keys, "
             "and count as part of a key; remove them if the table has none"
         )
-    pinned_id = settings.get("dataset")
-    short_id_is_pinned = pinned_id is not None and "-" not in pinned_id
-    cost = describe_cost(client, short_id_is_pinned=short_id_is_pinned)
-    display.say(f"{len(keys) - tally.absent:,} found, {tally.absent:,} absent, verified: {cost}")
+    cost = describe_cost(client, short_id_is_pinned=connect.pins_a_short_id(settings))
+    display.say(f"{len(keys) - absent.count:,} found, {absent.count:,} absent, verified: {cost}")
 
 
 def _add_keys(keys: KeyList, arguments: Namespace) -> None:
@@ -115,18 +114,18 @@ def _check_room(total_bytes: int) -> None:
         )
 
 
-def _open_blocks(
-    header: Header, keys: KeyList, blocks: IO[bytes], tally: _Tally
+def _search_blocks(
+    header: Header, keys: KeyList, blocks: IO[bytes], absent: _AbsentKeys
 ) -> Iterator[_Result]:
-    """Find each key's value in its block, and count the absent keys in `tally`."""
+    """Find each key's value in its block, and count in `absent` the keys that have none."""
     blocks.seek(0)
     for key in keys:
         block = blocks.read(header.block_length * header.message_bytes)
         value = find_value(block, header.locate(key).tag, header.message_bytes)
         if value is None:
-            tally.absent += 1
+            absent.count += 1
             if key != key.strip(b' \t\r\n"'):
-                tally.absent_and_wrapped += 1
+                absent.with_spaces_or_quotes += 1
         yield key, value
 
 

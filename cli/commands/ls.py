@@ -22,6 +22,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    # A lone argument always arrives as `path`, even if it names a folder on the servers.
     if arguments.folder is not None or _is_local_dataset(arguments):
         entries, largest_size = _list_locally(arguments)
     else:

@@ -1,7 +1,6 @@
 """pcbr pack"""
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 
 from pcbr.cli import display, local, options
 from pcbr.cli.pack_table import pack_table
@@ -108,10 +107,3 @@ def describe(geometry: Geometry) -> str:
         f"{format_size(geometry.data_bytes)} as {geometry.messages:,} messages of "
         f"{format_size(geometry.message_bytes)}"
     )
-
-
-def pack_with_progress(
-    source: Path, output: Path, message_bytes: int | None = None, replace: bool = False
-) -> Manifest:
-    with display.progress("packing") as progress:
-        return pack(source, output, message_bytes, replace, progress)

@@ -40,22 +40,23 @@ def run(arguments: Namespace) -> None:
         raise UsageError("--block must be at least one byte, and no larger than --size")
     block_length = ceil_div(arguments.block, geometry.message_bytes)
     grid = Grid.of(geometry, arguments.region, block_length)
-    covered = geometry  # what one query is about
-    if grid.count > 1:
+    has_regions = grid.count > 1
+    covered = geometry  # the messages that one query covers
+    if has_regions:
         covered = Geometry(len(grid.extent(0)) * geometry.message_bytes, geometry.message_bytes)
     best = choose_scheme("auto", servers, covered, block_length)
-    comparison = _compare_schemes(covered, best, is_region=grid.count > 1)
+    comparison = _compare_schemes(covered, best, is_region=has_regions)
     print(f"{describe(geometry)}; a block of {block_length:,} from {servers} servers")
     if arguments.region is not None:
         print(regions.describe_regions(geometry, arguments.region, block_length))
-    if grid.count > 1:
+    if has_regions:
         print(_describe_extents(grid, geometry.message_bytes))
     print(f"\n{comparison}")
     if servers == 2 and best.upload_bytes > best.download_bytes:
         print("\nUpload is most of the cost, and --scheme keys removes nearly all of it.")
     if arguments.batch:
         title = f"A batch of {arguments.batch:,}"
-        if grid.count > 1:
+        if has_regions:
             title += " within one region, in scans of that region"
         print(f"\n{title}\n\n{_compare_batches(best, arguments.batch)}")
 

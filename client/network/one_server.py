@@ -17,12 +17,14 @@ def ask_one_server(settings: dict[str, Any]) -> tuple[str, Manifest, Summary]:
     (server,) = settings["servers"]
     if read_trust(server) is None:
         check_plaintext_is_allowed(Address.parse(server.address), settings.get("insecure", False))
-    pin = None if settings.get("dataset") is None else Pin.parse(settings["dataset"])
+    pinned_id = settings.get("dataset")
+    pin = None if pinned_id is None else Pin.parse(pinned_id)
     with (
         closing(Watchdog(settings.get("timeout", 60.0))) as watchdog,
         closing(Replica(server, watchdog)) as replica,
     ):
-        description = next(filter(None, replica.describe())).description
+        report = next(filter(None, replica.describe()))  # it yields None until the report is in
+    description = report.description
     for manifest in description.manifests:
         stored = description.summaries.get(manifest.id, b"")
         if pin and not (pin.id == manifest.id and pin.admits(stored)):

@@ -72,9 +72,9 @@ class Request:
         self.dataset_id = self._message.dataset_id.hex()
         self.arrays = [query.array for query in self._message.queries]
 
-    def queries(self, messages: int, pages: Mapping[int, int] | None = None) -> list[WireQuery]:
-        """Check and return the queries, without their arrays and extents."""
-        return [placed.query for placed in self.placed_queries(messages, pages)]
+    def queries(self, messages: int) -> list[WireQuery]:
+        """Check and return queries that are all about the messages, without their extents."""
+        return [placed.query for placed in self.placed_queries(messages)]
 
     def placed_queries(
         self, messages: int, pages: Mapping[int, int] | None = None

@@ -1,6 +1,6 @@
 # From the root of the repository:
-#   docker build -f deploy/Dockerfile --target cpu -t pcbr:1.1.0 .
-#   docker build -f deploy/Dockerfile --target cuda -t pcbr:1.1.0-cuda .
+#   docker build -f deploy/Dockerfile --target cpu -t pcbr:1.2.0 .
+#   docker build -f deploy/Dockerfile --target cuda -t pcbr:1.2.0-cuda .
 
 # The full image has the C compiler.
 FROM python:3.12-bookworm AS build

@@ -30,7 +30,7 @@ spec:
         - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
       containers:
         - name: pcbr
-          image: pcbr:1.1.0-cuda
+          image: pcbr:1.2.0-cuda
           workingDir: /srv/pcbr
           command:
             - pcbr

@@ -35,7 +35,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: scheduler
-          image: pcbr:1.1.0
+          image: pcbr:1.2.0
           workingDir: /srv/pcbr
           command:
             - dask
@@ -81,7 +81,7 @@ spec:
         - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
       containers:
         - name: worker
-          image: pcbr:1.1.0-cuda
+          image: pcbr:1.2.0-cuda
           workingDir: /srv/pcbr
           command:
             - dask
@@ -142,7 +142,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: pcbr
-          image: pcbr:1.1.0
+          image: pcbr:1.2.0
           workingDir: /srv/pcbr
           command:
             - pcbr

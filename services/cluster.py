@@ -1,23 +1,23 @@
 """A back end on a Dask cluster: each worker holds one shard, and the partial answers add up.
 
 A shard is the result of a Dask task, restricted to one worker so that none holds more than its
-share, and answers are tasks that depend on it. Dask notices a dead worker and restarts it; its
-replacement loads only the lost shard. When the number of workers changes, all shards do.
+share. Passes call it there directly. Dask notices a dead worker and restarts it; its replacement
+loads only the lost shard. When the number of workers changes, all shards do.
 """
 
 import logging
 import os
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import FIRST_EXCEPTION, wait
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from math import inf
 from pathlib import Path
 from time import monotonic, sleep
 from typing import Any, NamedTuple, TypeVar
 
-import dask
 import distributed
 
 from pcbr.core.errors import BackendError, UsageError
@@ -28,6 +28,7 @@ from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.gpu_kernels.extents import ExtentBackend
 from pcbr.gpu_kernels.split import Overlap, add_up, overlaps, restrict, shard_ranges
+from pcbr.services.cluster_calls import ShardGoneError, call_shard
 from pcbr.services.cluster_worker import Shard, ShardPass
 from pcbr.services.datasets.dataset import DamagedMessagesError, Dataset
 from pcbr.services.versions import ALONE, Loading
@@ -72,7 +73,6 @@ class Cluster:
         """Connect to the scheduler. Without `threads`, a shard uses all of its worker's."""
         self.insecure = insecure
         self.check_link(address.strip())
-        dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
         self.choice = choice
         self.threads = threads
         self._address = address.strip()
@@ -169,14 +169,14 @@ class ClusterBackend(ExtentBackend):
                 layout[worker] = assignment
             else:
                 outdated.append(assignment.shard)
-        # Old shards go before new ones come, and the answers that wait for them go too.
+        # Old shards go before new ones come.
         self._client.cancel(outdated)
 
         covered = {assignment.messages for assignment in layout.values()}
         missing = [messages for messages in shards if messages not in covered]
         free_workers = sorted(workers - layout.keys())
         for worker, messages in zip(free_workers, missing, strict=False):
-            shard = self._submit(worker, partial(self._load, messages))
+            shard = self._client.submit(partial(self._load, messages), workers=[worker], pure=False)
             layout[worker] = _Assignment(messages, shard)
         self._layout = layout
         self.lanes = max(1, len(layout))
@@ -185,9 +185,6 @@ class ClusterBackend(ExtentBackend):
             log.info("loading %d of %d shards of %s", len(missing), len(shards), self._id[:12])
         else:
             log.warning("waiting for Dask workers")
-
-    def _submit(self, worker: str, function: Callable[..., object], *more: object) -> _Future:
-        return self._client.submit(function, *more, workers=[worker], pure=False)
 
     def _follow(self, split_among: set[str]) -> None:
         """Watch the cluster until closed, and split again when workers change or shards fail.
@@ -255,6 +252,7 @@ class ClusterBackend(ExtentBackend):
             sleep(0.01)
         names = self._on_shards(self.all_messages, lambda overlap: Shard.name)
         self.on_gpu = all(name.startswith("cuda") for name in names)
+        self.costs = max(self._on_shards(self.all_messages, lambda overlap: Shard.costs))
         log.info("the workers' back ends: %s", ", ".join(sorted(set(names))))
 
     def answer_over(self, messages: range, queries: Sequence[Query]) -> list[Bytes]:
@@ -272,30 +270,41 @@ class ClusterBackend(ExtentBackend):
         `task` makes that function from the part that the shard holds. All results come from one
         layout, so they cover each of the messages exactly once.
         """
-        deadline = monotonic() + RECOVERY_SECONDS
+        deadline = inf  # until a shard is found missing
         while monotonic() < deadline:
             layout = self._layout
-            if not self._is_loaded(layout, messages):
-                # Waiting for a shard that cannot load would hold up the other version's calls.
-                self._raise_if_loading_failed()
-                sleep(_POLL_SECONDS)
-                continue
-            try:
-                futures = [
-                    self._submit(worker, task(overlap), layout[worker].shard)
-                    for worker, overlap in _holders(layout, messages).items()
-                ]
-                while monotonic() < deadline:
-                    with suppress(TimeoutError), self._client.as_current():
-                        distributed.wait(futures, timeout=1)  # type: ignore[no-untyped-call]
-                        return list(self._client.gather(futures))
-                    if self._is_loaded(self._layout, messages):  # slow, but nothing is lost
-                        deadline = monotonic() + RECOVERY_SECONDS
-            except CancelledError:  # by a new split
-                sleep(_POLL_SECONDS)
-            except Exception as error:
-                raise BackendError(f"a Dask task failed: {error!r}") from None
+            if self._is_loaded(layout, messages):
+                try:
+                    return self._call_holders(layout, messages, task)
+                except ShardGoneError:
+                    pass
+                except Exception as error:
+                    raise BackendError(f"a Dask worker failed: {error!r}") from None
+            # Waiting for a shard that cannot load would hold up the other version's calls.
+            self._raise_if_loading_failed()
+            deadline = min(deadline, monotonic() + RECOVERY_SECONDS)
+            sleep(_POLL_SECONDS)
         raise BackendError("the cluster has lost shards; check its workers")
+
+    def _call_holders(
+        self, layout: _Layout, messages: range, task: Callable[[Overlap], Callable[[Shard], _T]]
+    ) -> list[_T]:
+        """Wait for the workers of one layout, however slow they are, while none of them is lost."""
+        calls = [
+            call_shard(self._client, worker, layout[worker].shard.key, task(overlap))
+            for worker, overlap in _holders(layout, messages).items()
+        ]
+        try:
+            while True:
+                ended, running = wait(calls, _POLL_SECONDS, FIRST_EXCEPTION)
+                results = [call.result() for call in ended]
+                if not running:
+                    return results
+                if not self._is_loaded(layout, messages):
+                    raise ShardGoneError
+        finally:
+            for call in calls:
+                call.cancel()
 
     def close(self) -> None:
         self._closed.set()

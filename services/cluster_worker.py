@@ -14,11 +14,13 @@ from pcbr.core.errors import BackendError, DatasetError
 from pcbr.core.geometry import Bytes
 from pcbr.core.query import Query
 from pcbr.gpu_kernels.choice import BackendChoice
+from pcbr.gpu_kernels.costs import Costs
+from pcbr.services.cluster_calls import accept_calls
 from pcbr.services.datasets.dataset import open_dataset
 from pcbr.services.datasets.mapped import explain_bus_errors
 from pcbr.services.versions import open_locally
 
-# Dask runs as many tasks at once as a worker has threads, but one pass already uses them all.
+# A worker may be called for several passes at once, but one already uses all its threads.
 _pass_lock = threading.Lock()
 
 log = logging.getLogger("pcbr.server")
@@ -39,16 +41,21 @@ class Shard:
         dataset = open_dataset(path)
         if dataset.manifest.id != dataset_id:
             raise DatasetError(f"a worker finds another dataset at {path}; check its storage")
-        threads = threads or distributed.get_worker().state.nthreads
+        worker = distributed.get_worker()
+        accept_calls(worker)
+        threads = threads or worker.state.nthreads
         self.backend = open_locally(replace(choice, threads=threads), dataset, among=messages)
         weakref.finalize(self, self.backend.close)
 
     def name(self) -> str:
         return self.backend.name
 
+    def costs(self) -> Costs:
+        return self.backend.costs
+
 
 class ShardPass:
-    """The queries of one pass, wrapped so that Dask neither searches them nor logs them."""
+    """The queries of one pass, wrapped so that they have no `repr` for Dask to log."""
 
     def __init__(self, messages: range, queries: Sequence[Query]) -> None:
         """The queries are about `messages`, which count from the shard's first."""

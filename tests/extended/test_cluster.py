@@ -33,6 +33,7 @@ from support.schemes import reference
 from pcbr.client import Client
 from pcbr.core.errors import BackendError
 from pcbr.gpu_kernels.choice import BackendChoice
+from pcbr.gpu_kernels.fallback import NumpyBackend
 from pcbr.services import cluster as module
 from pcbr.services.datasets.dataset import open_dataset
 from pcbr.services.datasets.pack import pack
@@ -84,8 +85,8 @@ def freeze_a_worker_in_a_batch(cluster, backend, pool):
     pid = next(iter(cluster.client.run(os.getpid).values()))
     os.kill(pid, signal.SIGSTOP)
     batch = pool.submit(backend.answer, QUERIES)
-    eventually(lambda: any(key.startswith("answer") for key in list(cluster.local.scheduler.tasks)))
-    assert not batch.done()
+    eventually(lambda: cluster.client.rpc.active)
+    assert not wait([batch], timeout=0.3).done
     return pid, batch
 
 
@@ -151,6 +152,22 @@ def test_the_suite(open_backend, case):
 
 def test_extents(open_backend):
     check_extents(open_backend)
+
+
+def test_a_pass_is_no_task_and_its_error_reaches_the_server(cluster, dataset):
+    scheduler = cluster.local.scheduler
+    with closing(cluster.open(dataset)) as backend:
+        tasks_before = scheduler.n_tasks
+        assert is_right(backend.answer(QUERIES), dataset)
+        assert scheduler.n_tasks == tasks_before
+        with pytest.raises(BackendError, match=r"worker failed.*ZeroDivision"):
+            backend._on_shards(range(96), lambda overlap: lambda shard: 1 / 0)
+
+
+def test_turns_are_weighed_by_the_costs_of_the_workers(cluster, dataset, monkeypatch):
+    monkeypatch.setattr(cluster, "choice", BackendChoice("numpy"))
+    with closing(cluster.open(dataset)) as backend:
+        assert backend.costs == NumpyBackend.costs != module.ClusterBackend.costs
 
 
 def test_only_the_workers_that_hold_an_extent_work(cluster, dataset, tmp_path):

@@ -21,12 +21,20 @@ class _Formatter(logging.Formatter):
         return printable(super().formatMessage(record))
 
 
-def set_up(log_format: str = "pcbr: %(message)s") -> None:
+class _CommandFormatter(logging.Formatter):
+    """Shows the library's log as a command's own lines, so that no warning looks like a failure."""
+
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        prefix = "warning" if record.levelno == logging.WARNING else "pcbr"
+        return printable(f"{prefix}: {record.message}")
+
+
+def set_up(formatter: logging.Formatter | None = None) -> None:
     """Send pcbr's log to stderr, and let stdout escape what its encoding lacks."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter(log_format))
+    handler.setFormatter(formatter or _CommandFormatter())
     logger = logging.getLogger("pcbr")
     logger.handlers = [handler]
     logger.propagate = False
@@ -34,7 +42,7 @@ def set_up(log_format: str = "pcbr: %(message)s") -> None:
 
 
 def set_up_for_a_server() -> None:
-    set_up("%(asctime)s %(levelname)s %(message)s")
+    set_up(_Formatter("%(asctime)s %(levelname)s %(message)s"))
 
 
 def listening(address: Address) -> None:

@@ -13,6 +13,7 @@ from pcbr.services.datasets.records.packing import PackedTable, pack_records
 from pcbr.services.datasets.records.rows import parse_column
 
 _LONG_VALUE_BYTES = 64 << 10  # every look-up costs several times the longest value
+_LARGE_UPLOAD_BYTES = 4 << 10  # below this, the scheme keys would save little or nothing
 
 
 def pack_table(arguments: Namespace) -> Manifest:
@@ -51,11 +52,13 @@ def _report(packed: PackedTable) -> None:
     scheme = Compact(2, geometry.messages, geometry.message_bytes, header.block_length)
     display.say(f"read as {packed.read_as}")
     display.say(f"packed {header.record_count:,} records in {format_size(geometry.data_bytes)}")
-    display.say(
-        f"one look-up from two servers moves {format_size(scheme.upload_bytes)} up and "
-        f"{format_size(scheme.download_bytes)} down, and a few KiB of proofs; --scheme keys makes "
-        "the upload about 1 KiB"
+    cost = (
+        f"one look-up from two servers moves about {format_size(scheme.upload_bytes)} up and "
+        f"{format_size(scheme.download_bytes)} down, and a few KiB of proofs"
     )
+    if scheme.upload_bytes > _LARGE_UPLOAD_BYTES:
+        cost += "; --scheme keys makes the upload about 1 KiB, but rests on AES"
+    display.say(cost)
     if packed.keys_are_hexadecimal and not header.ignore_case:
         display.warn(
             "all keys are hexadecimal, and one typed in the other case would be absent; "

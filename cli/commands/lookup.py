@@ -52,7 +52,10 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     if not arguments.words and not arguments.keys:
-        raise UsageError("say what to look up: KEY..., or --keys FILE with one key on each line")
+        problem = "say what to look up: KEY..., or --keys FILE with one key on each line"
+        if arguments.key:
+            problem += "; --key is only for the private key of a TLS certificate"
+        raise UsageError(problem)
     settings = connect.settings(arguments, region=arguments.region)
     with (
         SpooledTemporaryFile(_MEMORY_BYTES) as key_file,

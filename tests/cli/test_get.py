@@ -38,13 +38,18 @@ def on_a_terminal(*words):
     return process.returncode, shown.decode()
 
 
-def test_a_block_goes_to_stdout_and_its_cost_to_stderr(shared):
-    result = pcbr("get", *flags(shared.addresses[:2]), *BLOCK)
+def test_a_block_goes_to_stdout_and_its_cost_to_stderr(shared, tmp_path):
+    result = pcbr("get", *flags(shared.addresses[:2]), *BLOCK, env={"PCBR_CACHE": str(tmp_path)})
     assert result.stdout == shared.data[3003:5005]
     assert result.stderr == (
         "got 2.0 KiB, verified: compact on 2 servers, 114 B up, 7.0 KiB down "
         "(3.0 KiB of it tables), rate 0.281 (the paper's bound: 0.500)\n"
     )
+
+
+def test_a_warning_of_the_library_does_not_look_like_a_failure(shared):
+    result = pcbr("get", "-q", *flags(shared.addresses), *BLOCK, env={"PCBR_DATASET": ""})
+    assert result.returncode == 0 and result.stderr.startswith("warning: PCBR_DATASET is empty")
 
 
 def test_a_range_as_people_type_it(shared, tmp_path):

@@ -146,6 +146,7 @@ def test_bad_keys_are_refused_before_any_call(command, relay, tmp_path, stored, 
 
 def test_mistakes_in_the_command_are_named(command, shared, tmp_path):
     assert "say what to look up" in fails(*command)
+    assert "--key is only for" in fails(*command, "--key", "007")
     assert "key 2 is empty" in fails(*command, "007", "")
     assert "cannot read" in fails(*command, "--keys", tmp_path / "missing")
     assert "line 1" in fails(*command, "--keys", "/dev/zero")

@@ -25,6 +25,11 @@ def read_table(file: BinaryIO, key: Column, value: Column) -> Table:
     if key == WHOLE_LINE:
         return _read_list(lines, value)
     if first_line.startswith("{"):
+        if first_line == "{" or (len(filled_lines) == 1 and key is None):
+            raise UsageError(
+                "the table is a single JSON object; put each record on a line of its own, as "
+                "`jq -c 'to_entries[]'` does for a map of keys to values"
+            )
         return read_json_lines(lines, key, value)
     if first_line == "[" or first_line.startswith("[{"):
         raise UsageError(
@@ -71,8 +76,9 @@ def _read_columns(lines: Lines, layout: Layout, key: Column, value: Column) -> T
     values = "no values"
     if value_positions:
         values = "values in " + ", ".join(shown(names[each]) for each in value_positions[:20])
+    header = "a header" if has_header else "no header"
     description = (
-        f"columns separated by {shown(layout.separator)}, with keys in "
+        f"columns separated by {shown(layout.separator)}, with {header}, keys in "
         f"{shown(names[key_position])} and {values}"
     )
     value_of = _value_getter(names, value_positions)
@@ -157,7 +163,7 @@ def _problem_of(row: Sequence[str], width: int, key: str, has_header: bool) -> s
         advice = "quote a cell that holds the separator"
         if not has_header:
             advice += "; name the columns if it is a title, or give --key 0 if each line is one key"
-        return f"it has {len(row)} columns where the table has {width}; {advice}"
+        return f"the table has {width} columns, but it has {len(row)}; {advice}"
     if not key:
         return "its key is empty; give it one, or remove the line"
     if key != key.strip():

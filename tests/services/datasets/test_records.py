@@ -76,7 +76,7 @@ def test_every_spelling_gives_the_same_table(spelling):
         ("a,1,x\n", (), {"a": '{"2":"1","3":"x"}'}),
         ("k,b,a\nx,01,\u00e9\n", ("k",), {"x": '{"a":"\u00e9","b":"01"}'}),
         ("word\napple\n", ("word",), {"apple": ""}),
-        ('{"k":7,"b":[1.0,null],"a":true}\n', (), {"7": '{"a":true,"b":[1.0,null]}'}),
+        ('{"k":7,"b":[1.0,null],"a":true}\n', ("k",), {"7": '{"a":true,"b":[1.0,null]}'}),
     ],
 )
 def test_formats_and_columns(content, columns, records):
@@ -89,8 +89,8 @@ def test_formats_and_columns(content, columns, records):
     ("content", "columns", "error"),
     [
         ('a,"1\n1"\nb,2\na,3\n', (), "line 4: its key 'a' has another value on line 1"),
-        ("Title\na,1\nb,2\n", (), "line 1: it has 1 columns .* title"),
-        ("t\nk,v\na,1\nb,2,3\n", ("k",), "line 4: it has 3 columns"),
+        ("Title\na,1\nb,2\n", (), "line 1: the table has 2 columns, but it has 1.* title"),
+        ("t\nk,v\na,1\nb,2,3\n", ("k",), "line 4: the table has 2 columns, but it has 3"),
         ("a,1\n,2\n", (), "line 2: its key is empty"),
         ("a,1\nb ,2\n", (), "line 2: its key has spaces"),
         ("a\nb \n", (), "line 2: its key has spaces"),
@@ -104,12 +104,14 @@ def test_formats_and_columns(content, columns, records):
         ('{"k":"a","v":1}\n{"v":2}\n', (), "line 2: 'k' is missing"),
         ('{"k":"a","v":1}\n{"k":"b","v":2,"w":3}\n', (), "line 2: it has more fields"),
         ('[{"k": 1}]', (), "JSON array"),
+        ('{"apple":"fruit","leek":"vegetable"}\n', (), "single JSON object"),
+        ('{\n  "apple": "fruit"\n}\n', (), "single JSON object"),
         ("k,v\n", ("k",), "no records"),
         ("\n", (), "empty"),
         ("x" * 65_536, (), "line 1: a key has 1 to 65,535 bytes"),
         ("a," + "x" * (2**20 + 1), (), "line 1: its value is longer than 1 MiB"),
     ],
-    ids=range(20),
+    ids=range(22),
 )
 def test_a_fault_is_an_error_that_says_where(content, columns, error):
     with pytest.raises(UsageError, match=error):
@@ -139,8 +141,9 @@ def test_the_command_says_what_it_read_and_what_a_look_up_costs(tmp_path):
     hashes = [hashlib.sha1(b"%d" % n).hexdigest() for n in range(2000)]
     content = "".join(f"{each}:{n}\n" for n, each in enumerate(hashes)).encode()
     result = pcbr("pack", "-", "--records", "-o", tmp_path / "table", input=content)
-    for words in "separated by ':'", "2,000 records", "one look-up", "--ignore-case":
+    for words in "by ':', with no header", "2,000 records", "one look-up", "--ignore-case":
         assert words in result.stderr
+    assert "--scheme keys" not in result.stderr  # whose upload would be larger here
     # Every machine and every later release must give this id.
     dataset_id = result.stdout.decode().strip()
     assert dataset_id == "e0cd8921e0ef7aaf6137dfd6d3ff6b22f0c4266b362e6e205305c14928d59a46"

@@ -1,7 +1,8 @@
 """Which windows a read needs.
 
 Fixed windows lie on a grid that counts from the start of their file. On the dataset's own grid, how
-many a file touches would tell where it lies, and one file's window would serve its neighbours.
+many a file touches would tell where it lies, and one file's window would serve its neighbours. Only
+a read that is counted from the file's end has its windows begin where it does.
 
 Adaptive windows lie on no grid. A run's first window begins where its first read does. Each of the
 others begins where the one before it ends, a step up the ladder. So a run's windows follow from its
@@ -60,9 +61,13 @@ class WindowPlanner:
         covered = self._covered(file, part, length)
         if not covered:
             return
+        counts_from_the_end = (part.start or 0) < 0
+        in_a_run = False
         if self._is_whole_file(file, part):
             window = self._first_window_of_whole_file(file)
-            in_a_run = False
+        elif counts_from_the_end and not self._adaptive:
+            # On the grid, the number of windows would tell something of the file's size.
+            window = Window(file, covered.start, self._sizes[0])
         else:
             window, in_a_run = self._first_window(file, covered.start, length or 1)
         while window.start < covered.stop:

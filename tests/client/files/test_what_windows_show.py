@@ -115,3 +115,25 @@ def test_a_suffix_of_nothing_takes_the_step_that_was_asked_for(relay, enter):
         assert (reply := connection.getresponse()).read() is not None and reply.status == status
         seen.append(relay.seen())
     assert seen[0] and seen == [seen[0]] * 3
+
+
+@pytest.mark.parametrize("length", [30, 2000])
+@pytest.mark.parametrize("front_end", ["gateway", "cat_file"])
+def test_a_suffix_takes_the_same_fixed_windows_in_any_file(relay, enter, front_end, length):
+    def suffix(name):
+        if front_end == "cat_file":
+            return filesystem.cat([name], start=-length, on_error="return")[name]
+        connection.request("GET", f"/{name}", headers={"Range": f"bytes=-{length}"})
+        return connection.getresponse().read()
+
+    if front_end == "cat_file":
+        filesystem = fsspec.filesystem("pcbr", servers=relay.team, window=WINDOW)
+    else:
+        options = "--listen=127.0.0.1:0", f"--window={WINDOW}", *flags(relay.team)
+        connection = http.client.HTTPConnection(enter(Listener("gateway", *options)).address)
+    seen = []
+    for name in "big.bin", "docs.txt", "empty", "absent":
+        data = suffix(name)
+        assert name == "absent" or data == FILES[name][-length:]
+        seen.append(relay.seen())
+    assert seen[0] and seen == [seen[0]] * 4

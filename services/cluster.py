@@ -34,7 +34,7 @@ from pcbr.services.datasets.dataset import DamagedMessagesError, Dataset
 from pcbr.services.versions import ALONE, Loading
 
 SETTLE_SECONDS = 5.0  # long enough for a worker to restart, or for several to join
-RECOVERY_SECONDS = 30.0  # that a batch waits for missing shards
+RECOVERY_SECONDS = 30.0  # how long a pass waits for missing shards
 _POLL_SECONDS = 0.25
 _FAILED = {"error", "cancelled"}
 
@@ -256,26 +256,26 @@ class ClusterBackend(ExtentBackend):
         log.info("the workers' back ends: %s", ", ".join(sorted(set(names))))
 
     def answer_over(self, messages: range, queries: Sequence[Query]) -> list[Bytes]:
-        def task(overlap: Overlap) -> Callable[[Shard], list[Bytes]]:
+        def function_for(overlap: Overlap) -> Callable[[Shard], list[Bytes]]:
             restricted = [restrict(query, overlap.in_extent) for query in queries]
             return ShardPass(overlap.in_shard, restricted).answer
 
-        return add_up(self._on_shards(messages, task))
+        return add_up(self._on_shards(messages, function_for))
 
     def _on_shards(
-        self, messages: range, task: Callable[[Overlap], Callable[[Shard], _T]]
+        self, messages: range, function_for: Callable[[Overlap], Callable[[Shard], _T]]
     ) -> list[_T]:
         """Run a function on each shard that holds some of the messages.
 
-        `task` makes that function from the part that the shard holds. All results come from one
-        layout, so they cover each of the messages exactly once.
+        `function_for` makes that function from the part that the shard holds. All results come
+        from one layout, so they cover each of the messages exactly once.
         """
         deadline = inf  # until a shard is found missing
         while monotonic() < deadline:
             layout = self._layout
             if self._is_loaded(layout, messages):
                 try:
-                    return self._call_holders(layout, messages, task)
+                    return self._call_holders(layout, messages, function_for)
                 except ShardGoneError:
                     pass
                 except Exception as error:
@@ -287,11 +287,14 @@ class ClusterBackend(ExtentBackend):
         raise BackendError("the cluster has lost shards; check its workers")
 
     def _call_holders(
-        self, layout: _Layout, messages: range, task: Callable[[Overlap], Callable[[Shard], _T]]
+        self,
+        layout: _Layout,
+        messages: range,
+        function_for: Callable[[Overlap], Callable[[Shard], _T]],
     ) -> list[_T]:
         """Wait for the workers of one layout, however slow they are, while none of them is lost."""
         calls = [
-            call_shard(self._client, worker, layout[worker].shard.key, task(overlap))
+            call_shard(self._client, worker, layout[worker].shard.key, function_for(overlap))
             for worker, overlap in _holders(layout, messages).items()
         ]
         try:

@@ -13,6 +13,7 @@ import grpc
 
 from pcbr.core.errors import BackendError, MalformedError
 from pcbr.core.formats import wire
+from pcbr.core.formats.tree import MESSAGES
 from pcbr.core.regions import largest_extent
 from pcbr.core.text import format_size
 from pcbr.services.faults import UNEXPECTED, log_unexpected
@@ -21,7 +22,7 @@ from pcbr.services.scheduling.admission import Admission, OverloadedError, Ticke
 from pcbr.services.scheduling.batcher import Batcher
 from pcbr.services.scheduling.chunks import CHUNK_BYTES, room_needed
 from pcbr.services.scheduling.pipeline import Pipeline, QueryGroup
-from pcbr.services.version import MESSAGES_ARRAY, Extent, Version
+from pcbr.services.version import Extent, Version
 from pcbr.services.versions import Versions
 
 Context = grpc.aio.ServicerContext[bytes, bytes]
@@ -34,7 +35,9 @@ _INLINE_BYTES = 256 << 10
 _INLINE_QUERIES = 64  # each takes up to 30 microseconds, however small it is
 
 _REQUEST_COPIES = 4  # as received, as parsed, and as arrays of wider integers
-_ONE_WRITE_BYTES = 7 << 19  # a call that asks less has one response, and needs no early headers
+# A call that is charged less than this is about one response long, and needs no early headers.
+# The charge for that is its 1 MiB of answers, two copies of them, and a small request.
+_ONE_WRITE_BYTES = 7 << 19
 _MAX_EXTENT_MESSAGES = 2**32 - 1  # the most that a description can state
 
 log = logging.getLogger("pcbr.server")
@@ -73,7 +76,7 @@ class Service:
 
     versions: Versions
     batcher: Batcher
-    page_batcher: Batcher  # of its own, so that a proof never waits for a pass over the messages
+    page_batcher: Batcher  # a second one, so that a proof never waits for a pass over the messages
     admission: Admission
     metrics: Metrics
     operator_id: str
@@ -142,7 +145,7 @@ class Service:
             return
         limit = self._extent_limit(version)
         for placed in queries:
-            if placed.array == MESSAGES_ARRAY and len(placed.extent) > limit:
+            if placed.array == MESSAGES and len(placed.extent) > limit:
                 raise MalformedError(
                     f"this server answers for regions of up to {format_size(self.max_region_bytes)}"
                     "; read with a --region no larger than that, which shows the servers which "
@@ -187,7 +190,7 @@ class Service:
         if len(serialized) > _INLINE_BYTES:
             return await asyncio.to_thread(lambda: self._check(wire.Request(serialized)))
         request = wire.Request(serialized)
-        if len(request.arrays) > _INLINE_QUERIES:
+        if request.query_count > _INLINE_QUERIES:
             return await asyncio.to_thread(self._check, request)
         return self._check(request)
 
@@ -204,7 +207,7 @@ class Service:
             array_number, messages = place
             queries = [placed.query for placed in neighbours]
             extent = Extent(version.array(array_number), messages)
-            batcher = self.batcher if array_number == MESSAGES_ARRAY else self.page_batcher
+            batcher = self.batcher if array_number == MESSAGES else self.page_batcher
             groups.append(QueryGroup(first, queries, extent, batcher, version))
             first += len(queries)
         return groups

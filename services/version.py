@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 from pcbr.core.errors import BackendError, DatasetError
 from pcbr.core.formats.manifest import TableName
+from pcbr.core.formats.tree import MESSAGES
 from pcbr.core.geometry import Bytes, Geometry
 from pcbr.core.query import Query
 from pcbr.gpu_kernels.backend import Backend
 from pcbr.gpu_kernels.choice import BackendChoice
 from pcbr.gpu_kernels.native import BUILT
 from pcbr.services.datasets.dataset import Dataset
-
-MESSAGES_ARRAY = 0  # the number by which a query names the messages; other arrays hold pages
 
 _REWRITTEN = "the dataset's files were rewritten; pack or copy it again, and send SIGHUP"
 
@@ -41,7 +40,7 @@ class Extent(NamedTuple):
 
     @property
     def geometry(self) -> Geometry:
-        """That of these messages, as if they were an array of their own."""
+        """The geometry of these messages, as if they were an array of their own."""
         if self.is_whole:
             return self.array.geometry
         message_bytes = self.array.geometry.message_bytes
@@ -92,7 +91,7 @@ class Version:
         return self.dataset.manifest.id
 
     def array(self, number: int) -> Array:
-        if number == MESSAGES_ARRAY:
+        if number == MESSAGES:
             return Array(self.dataset.manifest.geometry, self.backend)
         return self.pages[number]
 

@@ -8,6 +8,9 @@
 // XORed atomically into an output of zeros.
 // Messages are padded with zeros to whole lanes. The host crops answer rows to their true size.
 //
+// A message's level is its place in its column. A tile is the queries whose sums one thread keeps.
+// A subpacket's takers are one bit for each query of a tile, which is set if that query takes it.
+//
 // Every inner loop first issues all its loads and only then uses any, so that they are in flight
 // together. Each has a second version for subpackets that do not begin on a lane.
 
@@ -19,7 +22,7 @@ constexpr int TILE = 16;      // queries whose sums a thread keeps in registers
 constexpr int LEVELS = 4;     // messages of a column whose takers share a 64-bit word
 constexpr int TERM_BITS = 16; // a term of a sparse row is message << TERM_BITS | subpacket
 
-// Asks for only two blocks on each multiprocessor. If it aims at more, the compiler saves registers
+// Asks for only two blocks on each multiprocessor. If the compiler aims at more, it saves registers
 // by waiting for each load before it issues the next.
 #define MANY_REGISTERS __launch_bounds__(THREADS, 2)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcbr.core.geometry import Bytes, ceil_div
 from pcbr.core.query import BucketQuery, Query, SelectionQuery, SparseQuery, row_bytes, seed_after
-from pcbr.gpu_kernels.cuda.grids import Layout, Shape, plain_layout, wide_layout
+from pcbr.gpu_kernels.cuda.grids import Dimensions, Layout, plain_layout, wide_layout
 from pcbr.gpu_kernels.cuda.source import (
     KERNELS,
     LANE_BYTES,
@@ -112,13 +112,13 @@ class DeviceMessages:
         seed = _as_signed(seed_after(query.seed, query.first_message))
 
         def deal(counters: DeviceArray, *, filling: bool) -> None:
-            layout = Layout(Shape(ceil_div(len(among), THREADS)))
+            layout = Layout(Dimensions(ceil_div(len(among), THREADS)))
             messages = (among.start, len(among), digits, query.width)
             table = (seed, query.buckets, query.first_bucket, query.rows)
             self._launch("deal", layout, counters, terms, int(filling), *messages, *table)
 
         deal(counts, filling=False)
-        self._launch("running_sums", Layout(Shape(1)), bounds, counts, query.rows)
+        self._launch("running_sums", Layout(Dimensions(1)), bounds, counts, query.rows)
         deal(bounds, filling=True)
 
         # This estimate only decides between how many threads a row is split.
@@ -173,7 +173,7 @@ class DeviceMessages:
         tiles = ceil_div(count, TILE)
         terms = shape.rows * shape.subpackets * height
         takers = cupy.empty((tiles, terms), dtype=np.uint16)
-        layout = Layout(Shape(ceil_div(terms, THREADS), layers=tiles))
+        layout = Layout(Dimensions(ceil_div(terms, THREADS), layers=tiles))
         sizes = (count, shape.subpackets, height, shape.rows)
         selection = (self.count, shape.block_length, shape.first_column, digits, shape.width)
         self._launch("find_takers", layout, takers, int(by_query), *sizes, *selection)

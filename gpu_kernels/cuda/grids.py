@@ -13,7 +13,7 @@ _LONG_SPLIT_TERMS = 32  # where the split only adds threads to a busy multiproce
 _SHORT_SPLIT_TERMS = 4  # where a multiprocessor would otherwise be idle
 
 
-class Shape(NamedTuple):
+class Dimensions(NamedTuple):
     """The size of a grid in blocks, or of a block in threads."""
 
     lanes: int
@@ -24,8 +24,8 @@ class Shape(NamedTuple):
 class Layout(NamedTuple):
     """The threads of one kernel call."""
 
-    grid: Shape
-    block: Shape = Shape(THREADS)
+    grid: Dimensions
+    block: Dimensions = Dimensions(THREADS)
 
     @property
     def splits(self) -> int:
@@ -44,7 +44,9 @@ def plain_layout(processors: int, lanes: int, terms: int, layers: int = 1) -> La
     splits_per_processor = splits * lane_blocks * layers // processors
     block_splits = max(1, min(THREADS // block_lanes, splits_per_processor, splits))
     split_blocks = min(ceil_div(splits, block_splits), _MAX_SPLIT_BLOCKS)
-    return Layout(Shape(lane_blocks, split_blocks, layers), Shape(block_lanes, block_splits))
+    return Layout(
+        Dimensions(lane_blocks, split_blocks, layers), Dimensions(block_lanes, block_splits)
+    )
 
 
 def wide_layout(processors: int, lanes: int, terms: int, tiles: int) -> Layout:
@@ -53,11 +55,11 @@ def wide_layout(processors: int, lanes: int, terms: int, tiles: int) -> Layout:
     block_tiles = max(TABLES, ceil_div(tiles, layers))
     lane_blocks = ceil_div(lanes, WARP)
     splits = _splits(processors, terms, threads=lanes * tiles, blocks=lane_blocks * layers)
-    return Layout(Shape(lane_blocks, splits, layers), Shape(WARP, 1, block_tiles))
+    return Layout(Dimensions(lane_blocks, splits, layers), Dimensions(WARP, 1, block_tiles))
 
 
 def _splits(processors: int, terms: int, threads: int, blocks: int) -> int:
-    """Count the splits of a row, if each brings so many working threads in so many blocks."""
+    """Count the splits of a row that fill the GPU. One split has `threads` and `blocks`."""
     to_fill_processors = ceil_div(processors * _THREADS_PER_SM, threads)
     to_reach_processors = ceil_div(processors, blocks)
     long_splits = min(to_fill_processors, terms // _LONG_SPLIT_TERMS)

@@ -24,7 +24,7 @@ TILE = 16  # queries whose sums a thread keeps in registers
 LEVELS = 4  # messages of a column whose takers share a 64-bit word
 TERM_BITS = 16  # a term of a sparse row is message << TERM_BITS | subpacket
 WARP = 32  # lanes in a block of `select_wide`
-TABLES = 4  # that such a block builds in one turn, each with a warp of its own
+TABLES = 4  # such a block builds this many in one turn of its loop, each with a warp of its own
 
 TURN_LEVELS = TABLES * LEVELS  # the messages of a column in one turn
 WIDE_TILES = THREADS // WARP  # the most tiles that share the tables

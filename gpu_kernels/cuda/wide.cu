@@ -63,13 +63,13 @@ __device__ inline unsigned entry_of(u64 takers, int q) {
     return __byte_perm(four_queries, 0, 0x4440 + q % 8 / 2); // one byte of them, and three zeros
 }
 
-// Adds one entry of each table to the sum of each of `queries` queries.
-__device__ inline void look_up(uint4 (&sums)[TILE], int queries, const Table (&tables)[TABLES],
-                               const u64 (&takers)[TABLES]) {
+// Adds one entry of each table to the sum of each query of the tile.
+__device__ inline void look_up(uint4 (&sums)[TILE], int queries_left,
+                               const Table (&tables)[TABLES], const u64 (&takers)[TABLES]) {
 #pragma unroll
     for (int q = 0; q < TILE; q++) {
         // Without this branch, the compiler would also start more look-ups than fit the registers.
-        if (q >= queries) break;
+        if (q >= queries_left) break;
 #pragma unroll
         for (int t = 0; t < TABLES; t++) {
             const uint4 term = tables[t][entry_of(takers[t], q)][threadIdx.x];
@@ -80,11 +80,11 @@ __device__ inline void look_up(uint4 (&sums)[TILE], int queries, const Table (&t
 
 // Adds one subpacket of each message of a column to the sums of the queries that take it. The
 // split counts turns. In turn 0, this thread's table begins at `first_message`. A thread with no
-// `queries` only helps to build the tables.
+// `queries_left` only helps to build the tables.
 template <bool ALIGNED>
 __device__ inline void add_by_tables(uint4 (&sums)[TILE], Table (&tables)[TABLES], const u64 *takers,
                                      Split split, const Column &column, unsigned first_message,
-                                     int queries) {
+                                     int queries_left) {
 #pragma unroll 1
     for (unsigned turn = split.first; turn < split.end; turn++) {
         uint4 terms[LEVELS];
@@ -94,11 +94,11 @@ __device__ inline void add_by_tables(uint4 (&sums)[TILE], Table (&tables)[TABLES
         const u64 *from = takers + turn * TABLES;
         u64 turn_takers[TABLES];
 #pragma unroll
-        for (int t = 0; t < TABLES; t++) turn_takers[t] = queries > 0 ? from[t] : 0;
+        for (int t = 0; t < TABLES; t++) turn_takers[t] = queries_left > 0 ? from[t] : 0;
         if (threadIdx.z < TABLES) build_table(tables[threadIdx.z], terms);
         __syncthreads(); // the new tables are whole
 
-        look_up(sums, queries, tables, turn_takers);
+        look_up(sums, queries_left, tables, turn_takers);
     }
 }
 
@@ -114,8 +114,8 @@ select_wide(uint4 *out, const uint4 *data, i64 message_lanes, i64 subpacket_byte
     const unsigned tile = blockIdx.z * blockDim.z + threadIdx.z;
     const int queries_left = own.row < rows ? queries - tile * TILE : 0; // from this tile on
     const bool building = own.row < rows && threadIdx.z < TABLES;
-    const unsigned first_message =
-        (first_column + own.row) % block_length + threadIdx.z * LEVELS * block_length;
+    const unsigned column_number = (first_column + own.row) % block_length;
+    const unsigned first_message = column_number + threadIdx.z * LEVELS * block_length;
     takers += (tile * rows + own.row) * subpackets * height;
 
     uint4 sums[TILE] = {};
@@ -124,7 +124,8 @@ select_wide(uint4 *out, const uint4 *data, i64 message_lanes, i64 subpacket_byte
         const unsigned end = building && source.at < messages.lanes ? message_count : 0;
         const Column column{messages, source, (unsigned)block_length, end};
         const u64 *words = (const u64 *)takers;
-        if (source.shift) { // which is the same for the whole block
+        // The whole block has the same shift, so all its threads reach the same barriers.
+        if (source.shift) {
             add_by_tables<false>(sums, tables, words, split, column, first_message, queries_left);
         } else {
             add_by_tables<true>(sums, tables, words, split, column, first_message, queries_left);

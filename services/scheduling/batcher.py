@@ -1,13 +1,14 @@
 """Turns the queries of all calls into passes over the data, on threads of its own.
 
 - A pass starts as soon as there is work, so a lone query never waits for company.
-- A pass answers alike queries over one extent, for the calls that are waiting with those.
-  `sharing` says how many it takes.
+- Queries that can share a pass are said to have one shape. A pass answers one shape over one
+  extent, for all the calls that are waiting with it. `sharing` says how many queries it takes.
 - Connections take turns to choose the pass, by the work done for them: see `turns`. The calls of
   one connection take turns among themselves, pass by pass.
-- Passes in different lanes run side by side, as many as the back end has lanes.
-- An extent that is not in memory gives up its lane. A disk thread reads it in, and makes the pass
-  at once, before it can be evicted again.
+- A lane is what one pass keeps busy: a GPU, some Dask workers, or on a CPU one small extent.
+  Passes in different lanes run side by side, as many as the back end allows.
+- A pass whose extent is not in memory frees its lane. A disk thread reads the extent in, and makes
+  the pass at once, before it can be evicted again.
 - A cancelled call is dropped before the next pass.
 
 On a CPU a whole pass is long, and whoever just missed it would sit out the rest. So there a pass
@@ -25,7 +26,6 @@ from time import monotonic, perf_counter
 
 from pcbr.core.geometry import Bytes
 from pcbr.core.query import Query, SelectionQuery
-from pcbr.core.schemes.choice import PASS_QUERIES
 from pcbr.gpu_kernels.backend import CpuBackend
 from pcbr.gpu_kernels.split import restrict
 from pcbr.services.scheduling.jobs import ExtentQueries, Job, PassKey
@@ -38,6 +38,7 @@ DISK_THREADS = 4  # each asks for a whole extent at once, so a few keep a disk b
 
 _TRIVIAL_EXTENTS = 8  # each takes some time to begin, however small it is
 _MESSAGE_OVERHEAD_BYTES = 64  # each message costs a pass as much as reading this many more bytes
+_MAX_CIRCLES = 256  # whose place is remembered; a forgotten one begins again at its first segment
 _CLOSE_SECONDS = 5  # a pass on a hung GPU never ends
 
 
@@ -56,8 +57,9 @@ class Batcher:
         self._turns = Turns()
         self._segment_ends: dict[Hashable, int] = {}  # where each shape's last pass ended
         self._busy_lanes: set[Hashable] = set()
-        self._on_disk: set[Extent] = set()  # those that have been left to the disk threads
-        self._disk_passes: dict[PassKey, str] = {}  # not yet begun, with who chose each
+        self._extents_being_read: set[Extent] = set()
+        # The passes that wait for a disk thread, each with the connection whose turn chose it.
+        self._disk_passes: dict[PassKey, str] = {}
         self._disk_work = threading.Semaphore(0)  # released for each of those, or to end a thread
         self._lane_threads: list[threading.Thread] = []
         self._disk_threads: list[threading.Thread] = []
@@ -71,8 +73,9 @@ class Batcher:
         lanes = max(extent.array.backend.lanes for extent, _ in work)
         with self._changed:
             self._jobs.append(job)
-            wanted_threads = min(lanes, len(self._busy_lanes) + len(self._jobs) + len(work) - 1)
-            for _ in range(wanted_threads - len(self._lane_threads)):
+            further_extents = len(work) - 1
+            possible_passes = len(self._busy_lanes) + len(self._jobs) + further_extents
+            for _ in range(min(lanes, possible_passes) - len(self._lane_threads)):
                 with suppress(RuntimeError):  # no room for a thread, so the others do its work
                     _add_thread(self._lane_threads, self._run_lane, "pcbr-batcher")
             self._changed.notify()
@@ -128,9 +131,9 @@ class Batcher:
             if not key.extent.needs_disk():
                 return False
             with self._changed:
-                if len(self._disk_threads) < min(DISK_THREADS, len(self._on_disk) + 1):
+                if len(self._disk_threads) < min(DISK_THREADS, len(self._extents_being_read) + 1):
                     _add_thread(self._disk_threads, self._run_disk, "pcbr-disk")
-                self._on_disk.add(key.extent)
+                self._extents_being_read.add(key.extent)
                 self._disk_passes[key] = connection
         except (MemoryError, RuntimeError):  # no room for a thread, so the lane must wait itself
             return False
@@ -152,7 +155,7 @@ class Batcher:
             key.extent.array.backend.read_in(key.extent.messages)
             self._make_pass(key)
         with self._changed:
-            self._on_disk.remove(key.extent)
+            self._extents_being_read.remove(key.extent)
             self._changed.notify()
 
     def _connections(self) -> set[str]:
@@ -170,7 +173,7 @@ class Batcher:
         Lanes share the cores. So while a connection waits for its lane, those that are well ahead
         of it get no other lane either.
         """
-        held_up: str | None = None
+        held_up: str | None = None  # the first connection whose lane is busy
         for job in self._jobs_in_turn():
             for key in job.next_passes():
                 array = key.extent.array
@@ -180,19 +183,19 @@ class Batcher:
                     return None
                 if key.lane in self._busy_lanes:
                     held_up = held_up or job.connection
-                elif key.extent not in self._on_disk:
+                elif key.extent not in self._extents_being_read:
                     return self._choose_segment(job.segments_like(key)), job.connection
         return None
 
     def _choose_segment(self, needed: Sequence[PassKey]) -> PassKey:
         """Choose the next segment in the circle, of those that a job needs for one shape."""
         circle = (needed[0].extent.messages, needed[0].shape)
-        last_end = self._segment_ends.pop(circle, 0)
+        last_end = self._segment_ends.pop(circle, 0)  # popped, to keep them in order of use
         ahead = [key for key in needed if key.segment.start >= last_end]
         chosen = ahead[0] if ahead else needed[0]
 
         self._segment_ends[circle] = chosen.segment.stop
-        if len(self._segment_ends) > PASS_QUERIES:
+        if len(self._segment_ends) > _MAX_CIRCLES:
             oldest_circle = next(iter(self._segment_ends))
             del self._segment_ends[oldest_circle]
         return chosen
@@ -216,7 +219,7 @@ class Batcher:
 
         with self._changed:
             self._send_to_back(members)  # behind the calls that arrived meanwhile
-            self._turns.settle(shared.work, self._connections())
+            self._turns.share_out(shared.charged_work, self._connections())
             for job in members:
                 job.running_passes -= 1
             finished = [job for job in members if not job.is_waiting and not job.running_passes]

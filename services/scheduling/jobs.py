@@ -14,11 +14,13 @@ from pcbr.gpu_kernels.folding import is_foldable
 from pcbr.gpu_kernels.split import shard_ranges
 from pcbr.services.version import Extent
 
-SEGMENTS = 4  # more would let a query join sooner, but each costs a batch about 3%
-SEGMENT_BYTES = 32 << 20  # a smaller segment would not repay the start of a pass
-SEGMENT_HEIGHT = 128  # nor would shorter columns repay adding up the segments' answers
+MAX_SEGMENTS = 4  # more would let a query join sooner, but each costs a batch about 3%
+MIN_SEGMENT_BYTES = 32 << 20  # a smaller segment would not repay the start of a pass
+# With shorter columns, adding up the segments' answers would cost more than it saves.
+MIN_SEGMENT_HEIGHT = 128
 
-_LANES_AHEAD = 16  # of one job, that are tried for a pass; this bounds its share of the disk too
+# How many of a job's lanes are tried when a pass is chosen. This bounds its share of the disk too.
+_MAX_LANES_TRIED = 16
 
 
 class ExtentQueries(NamedTuple):
@@ -71,7 +73,10 @@ class Job:
                 passes[PassKey(extent, lane, shape, segment)] = deque(sharers)
 
     def _group_by_shape(self, extent: Extent, positions: list[int]) -> dict[Hashable, list[int]]:
-        """Group the queries that may share a pass. Only selections share with other jobs."""
+        """Group the queries that may share a pass.
+
+        Only selections share with other jobs. This job's id in a shape keeps the others apart.
+        """
         groups: dict[Hashable, list[int]] = defaultdict(list)
         sparse_scans = 0.0  # how many extents' worth the sparse queries so far will read
         for position in positions:
@@ -98,7 +103,7 @@ class Job:
 
     def next_passes(self) -> Iterator[PassKey]:
         """Yield the first pass that it needs in each of its first few lanes."""
-        for passes in islice(self._waiting.values(), _LANES_AHEAD):
+        for passes in islice(self._waiting.values(), _MAX_LANES_TRIED):
             yield next(iter(passes))
 
     def segments_like(self, first: PassKey) -> list[PassKey]:
@@ -152,7 +157,8 @@ class Job:
 def _segment_count(extent: Extent, query: Query) -> int:
     """Count the segments of an extent that pay off for this query.
 
-    It is the extent's own number or else one, so that many block lengths have the same segments.
+    The count follows from the extent's size alone, or is 1 if the columns are too short. So many
+    block lengths get the same segments.
     """
     data_bytes = extent.geometry.data_bytes
     # Readers spread over the regions, so few would come in time to join a pass over a small one.
@@ -160,8 +166,8 @@ def _segment_count(extent: Extent, query: Query) -> int:
     is_divisible = extent.array.backend.divisible and not is_small_region
     if not is_divisible or not isinstance(query, SelectionQuery):
         return 1
-    count = min(SEGMENTS, data_bytes // SEGMENT_BYTES)
+    count = min(MAX_SEGMENTS, data_bytes // MIN_SEGMENT_BYTES)
     column_height = len(extent.messages) // query.block_length
-    if count == 0 or column_height < count * SEGMENT_HEIGHT:
+    if count == 0 or column_height < count * MIN_SEGMENT_HEIGHT:
         return 1
     return count

@@ -1,8 +1,12 @@
 """Feeds the queries of one call to the batchers, a bundle at a time.
 
-A bundle is one chunk of a large group of queries, or else all the chunks of several small groups.
-So a request about many small extents takes few trips to the batchers' threads, and its passes can
-run side by side.
+A call's request is cut up and put together again in these steps:
+
+1. A group is the queries that follow each other in the request, and are about one extent.
+2. A chunk is as much of a group as has answers of bounded size: see `chunks`.
+3. A bundle is one chunk of a large group, or else all the chunks of several small groups. So a
+   request about many small extents takes few trips to the batchers' threads.
+4. A batcher answers its part of a bundle in passes, which it shares with other calls.
 """
 
 import asyncio
@@ -25,11 +29,12 @@ from pcbr.services.scheduling.jobs import ExtentQueries
 from pcbr.services.version import Extent, Version
 
 # Work beyond any of these limits leaves the event loop, where it would hold up the other calls.
-_INLINE_MESSAGES = 1 << 20  # to expand keys for
-_INLINE_KEY_QUERIES = 4  # to expand, each of which takes 0.3 ms however small its array is
-_INLINE_GROUPS = 8  # to answer, however trivial the pass of each one is
+_MAX_INLINE_KEY_MESSAGES = 1 << 20
+_MAX_INLINE_KEY_QUERIES = 4  # expanding one takes 0.3 ms, however small its array is
+_MAX_INLINE_GROUPS = 8  # each is a pass, however trivial
 
-_STREAMED_BUCKETS_BYTES = 8 << 20  # over a longer extent, each table is sent as soon as it is made
+# Over a longer extent than this, each bucket table is sent as soon as it is made.
+_STREAMED_BUCKETS_BYTES = 8 << 20
 
 
 class QueryGroup(NamedTuple):
@@ -39,7 +44,7 @@ class QueryGroup(NamedTuple):
     queries: list[WireQuery]
     extent: Extent
     batcher: Batcher
-    version: Version | None = None  # only held, since its back end closes once nothing holds it
+    version: Version | None = None  # never read; holding it keeps its back end open
 
 
 Bundle = list[tuple[QueryGroup, Chunk]]
@@ -53,12 +58,12 @@ class PendingBundle(NamedTuple):
 
     async def responses(self) -> Iterator[bytes]:
         """Wait for the answers. They stay in memory until their last response has been taken."""
-        unused = {batcher: iter(await future) for batcher, future in self.answers.items()}
+        by_batcher = {batcher: iter(await future) for batcher, future in self.answers.items()}
         slices: Chunk = []
         answers: list[Bytes] = []
         for group, chunk in self.bundle:
             slices += chunk
-            answers += islice(unused[group.batcher], len(chunk))
+            answers += islice(by_batcher[group.batcher], len(chunk))
         return encode_responses(slices, answers)
 
     def cancel(self) -> None:
@@ -72,7 +77,7 @@ class Pipeline:
     def __init__(self, groups: Sequence[QueryGroup], pass_bytes: int, connection: str) -> None:
         self._connection = connection
         self._bundles = _bundles_of(groups, pass_bytes)
-        self._has_few_groups = len(groups) <= _INLINE_GROUPS
+        self._has_few_groups = len(groups) <= _MAX_INLINE_GROUPS
         self._is_slow_to_cut = not self._has_few_groups or _is_slow_to_expand(groups)
 
     async def submit_next(self) -> PendingBundle | None:
@@ -140,4 +145,4 @@ def _is_slow_to_expand(groups: Sequence[QueryGroup]) -> bool:
             if isinstance(query, KeyQuery):
                 key_queries += 1
                 messages += len(group.extent.messages)
-    return key_queries > _INLINE_KEY_QUERIES or messages > _INLINE_MESSAGES
+    return key_queries > _MAX_INLINE_KEY_QUERIES or messages > _MAX_INLINE_KEY_MESSAGES

@@ -31,7 +31,7 @@ class SharedPass:
     def __init__(self, key: PassKey, turns: Turns, max_answer_bytes: float) -> None:
         self.queries: list[Query] = []
         self.members: dict[Job, list[int]] = {}  # with the positions of their queries
-        self.work = 0.0  # that was charged for it
+        self.charged_work = 0.0
 
         array = key.extent.array
         message_bytes = array.geometry.message_bytes
@@ -67,28 +67,30 @@ class SharedPass:
             size = answer_bytes(query, self._segment.message_bytes)
 
             is_fair = self._turns.lead(job.connection) + work <= max_lead
-            has_memory = is_first_job or size <= self._answer_bytes_left  # a chunk is bounded
+            # The first job needs no limit, since a call submits only a bounded chunk at a time.
+            has_memory = is_first_job or size <= self._answer_bytes_left
             has_place = len(self.queries) < PASS_QUERIES
             if self.queries and not (is_fair and has_memory and has_place):
                 break
             self.queries.append(query)
             self._counts[shape] += 1
             self._turns.charge(job.connection, work)
-            self.work += work
+            self.charged_work += work
             self._answer_bytes_left -= size
             count += 1
         if count:
             self.members[job] = job.take(self._key, count)
             job.running_passes += 1
 
-    def _added_work(self, query: Query, alike: int) -> float:
-        """Estimate what a query adds to the work for that many alike ones of its connection.
+    def _added_work(self, query: Query, earlier: int) -> float:
+        """Estimate what a query adds, after `earlier` queries of its connection and shape.
 
-        A connection is charged as if it had the pass to itself, and folded nothing.
+        A connection is charged as if it had the pass to itself, and as if different block lengths
+        could not share it.
         """
-        work = _QUERY_WORK + work_of(self._costs, self._segment, query, alike + 1)
-        if alike:
-            work -= work_of(self._costs, self._segment, query, alike)
+        work = _QUERY_WORK + work_of(self._costs, self._segment, query, earlier + 1)
+        if earlier:
+            work -= work_of(self._costs, self._segment, query, earlier)
         if not self.queries:
             work += _PASS_WORK
         return work

@@ -18,7 +18,7 @@ def scan_work(array: Array) -> int:
 
 
 class Turns:
-    """The leads of the connections, in the unit of `gpu_kernels.costs`."""
+    """The leads of the connections, in bytes of work, as `gpu_kernels.costs` estimates them."""
 
     def __init__(self) -> None:
         self._leads: dict[str, float] = {}
@@ -34,7 +34,7 @@ class Turns:
         """Note work that is about to be done for a connection."""
         self._leads[connection] = self.lead(connection) + work
 
-    def settle(self, work: float, waiting: Collection[str]) -> None:
+    def share_out(self, work: float, waiting: Collection[str]) -> None:
         """Share out the work of a pass that has ended, among the connections that have calls."""
         self._lower_leads(work / len(waiting), waiting)
 

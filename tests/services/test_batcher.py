@@ -110,8 +110,8 @@ def test_a_cancelled_call_gets_no_further_pass(backend, ask):
 
 
 def test_a_query_gets_on_at_the_next_segment_and_off_after_a_round(backend, ask, monkeypatch):
-    monkeypatch.setattr("pcbr.services.scheduling.jobs.SEGMENT_BYTES", 1)
-    monkeypatch.setattr("pcbr.services.scheduling.jobs.SEGMENT_HEIGHT", 0)
+    monkeypatch.setattr("pcbr.services.scheduling.jobs.MIN_SEGMENT_BYTES", 1)
+    monkeypatch.setattr("pcbr.services.scheduling.jobs.MIN_SEGMENT_HEIGHT", 0)
     early = ask(5)
     assert backend.next() == [5]
     late = ask(5, 5)
@@ -122,8 +122,8 @@ def test_a_query_gets_on_at_the_next_segment_and_off_after_a_round(backend, ask,
 
 
 def test_a_lone_query_at_an_idle_server_takes_one_pass(monkeypatch):
-    monkeypatch.setattr("pcbr.services.scheduling.jobs.SEGMENT_BYTES", 1)
-    monkeypatch.setattr("pcbr.services.scheduling.jobs.SEGMENT_HEIGHT", 1)
+    monkeypatch.setattr("pcbr.services.scheduling.jobs.MIN_SEGMENT_BYTES", 1)
+    monkeypatch.setattr("pcbr.services.scheduling.jobs.MIN_SEGMENT_HEIGHT", 1)
     passes = []
     for count in 1, 2:
         with closing(Batcher(lambda queries, seconds: passes.append(queries))) as batcher:

@@ -189,9 +189,9 @@ def test_ever_new_connections_starve_nobody(serve):
 def test_a_pause_between_calls_clears_no_lead():
     turns = Turns()
     turns.charge("busy", 8)
-    turns.settle(8, {"busy", "lone"})
+    turns.share_out(8, {"busy", "lone"})
     turns.charge("lone", 1)
-    turns.settle(1, {"lone", "third"})
+    turns.share_out(1, {"lone", "third"})
     assert turns.lead("busy") > turns.lead("third") > turns.lead("lone")
 
 
@@ -200,11 +200,11 @@ def test_visitors_leave_neither_debt_nor_credit_behind(staying_work, visiting_wo
     turns = Turns()
     turns.charge("staying", staying_work)
     turns.charge("visitor", visiting_work)
-    turns.settle(8, {"staying", "visitor"})
+    turns.share_out(8, {"staying", "visitor"})
     turns.recentre({"staying"})
     assert turns.lead("staying") == 0
     turns.charge("staying", 8)
-    turns.settle(8, {"staying"})
+    turns.share_out(8, {"staying"})
     assert list(turns._leads) == ["staying"], "those that left are forgotten"
 
 

@@ -70,7 +70,7 @@ class Request:
         if not 1 <= len(self._message.queries) <= MAX_QUERIES:
             raise MalformedError(_WRONG_QUERY_COUNT)
         self.dataset_id = self._message.dataset_id.hex()
-        self.arrays = [query.array for query in self._message.queries]
+        self.query_count = len(self._message.queries)
 
     def queries(self, messages: int) -> list[WireQuery]:
         """Check and return queries that are all about the messages, without their extents."""

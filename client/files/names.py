@@ -160,9 +160,9 @@ class Names:
             ((found, whole),) = self.targets([name], size_class, folders=False)
             return Target(found, replace(whole, keep=whole.keep[offset:]))
         file, error = self.locate(name, self.find([name])[0], largest_stand_in=0)
-        skipped = min(offset, file.size)
-        wanted = min(length, file.size - skipped)
-        return Target(error or file, geometry.byte_range(file.offset + skipped, wanted, length))
+        # The block may lie past the file's end. If it stopped there, its region would show that.
+        wanted = min(length, max(0, file.size - offset))
+        return Target(error or file, geometry.byte_range(file.offset + offset, wanted, length))
 
     @property
     def largest_file(self) -> int:

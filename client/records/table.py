@@ -13,7 +13,7 @@ from pcbr.core.formats.records import MAX_KEY_BYTES, Header, find_value
 
 Key = str | bytes
 
-_SEARCH_SECONDS_PER_BYTE = 50e-9  # about three times what a block of the shortest records takes
+_SEARCH_SECONDS_PER_BYTE = 50e-9  # about what a search takes
 
 
 class RecordTable:
@@ -64,13 +64,14 @@ class RecordTable:
 
 
 def _search(block: bytes, tag: bytes, header: Header) -> bytes | None:
-    """Call `find_value`, and then wait until a time that follows from the block's size alone.
+    """Search a block, with work and in a time that follow from its size alone.
 
-    The search takes longer with more records, and a server knows their number for every block.
+    A server knows how many records each block holds. The wait by itself would not hide that number,
+    since the waits of several threads overlap.
     """
     budget_ends = perf_counter() + len(block) * _SEARCH_SECONDS_PER_BYTE
     try:
-        return find_value(block, tag, header.message_bytes)
+        return find_value(block, tag, header.message_bytes, evenly=True)
     finally:
         sleep(max(0, budget_ends - perf_counter()))
 

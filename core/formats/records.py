@@ -29,6 +29,7 @@ _VERSION = 1
 _IGNORE_CASE = 1  # the only flag
 _HEADER = struct.Struct("<8sHHIIIQ32s")
 _MAX_LENGTH_BYTES = 3
+_SHORTEST_RECORD = b"\1" + bytes(TAG_BYTES)
 
 
 class Place(NamedTuple):
@@ -95,14 +96,31 @@ class Header:
         return Place(1 + home, digest[-TAG_BYTES:])
 
 
-def find_value(block: bytes, tag: bytes, message_bytes: int) -> bytes | None:
+def find_value(block: bytes, tag: bytes, message_bytes: int, evenly: bool = False) -> bytes | None:
     """The value of the record with that tag in a look-up's block, or None.
 
-    It goes through the whole block even after a hit, since a server can time what follows.
+    It goes through the whole block even after a hit, since a server can time what follows. With
+    `evenly` it then goes through filler, up to as many records as any block of this size can hold.
     """
     payload_bytes = message_bytes - OFFSET_BYTES
-    stream, position = _join_payloads(block, message_bytes)
-    matches = []
+    matches: list[bool] = []  # for each record so far, whether it has the tag
+    try:
+        stream, position = _join_payloads(block, message_bytes)
+        values = _values_with(tag, stream, position, payload_bytes, matches)
+    finally:
+        if evenly:
+            filler = _SHORTEST_RECORD * (len(block) // len(_SHORTEST_RECORD) - len(matches))
+            _values_with(tag, filler, 0, payload_bytes, matches)
+    if len(values) > 1:
+        raise _malformed("it holds one key twice")
+    return values[0] if values else None
+
+
+def _values_with(
+    tag: bytes, stream: bytes, position: int, payload_bytes: int, matches: list[bool]
+) -> list[bytes]:
+    """The values of the records with that tag. It notes in `matches` whether each record has it."""
+    values = []
     while position < len(stream):
         if stream[position] == 0:  # no more records begin in this message
             position += payload_bytes - position % payload_bytes
@@ -111,16 +129,15 @@ def find_value(block: bytes, tag: bytes, message_bytes: int) -> bytes | None:
         value_position = tag_position + TAG_BYTES
         position = value_position + length
         is_match = stream[tag_position:value_position] == tag
+        matches.append(is_match)
         if position > len(stream):
             if is_match:
                 raise _malformed("a record reaches beyond its block")
             break  # the record belongs to a later home
         value = stream[value_position:position]  # copied even if it is not the wanted one
         if is_match:
-            matches.append(value)
-    if len(matches) > 1:
-        raise _malformed("it holds one key twice")
-    return matches[0] if matches else None
+            values.append(value)
+    return values
 
 
 def _join_payloads(block: bytes, message_bytes: int) -> tuple[bytes, int]:

@@ -23,7 +23,7 @@ from pcbr.client.retrieval.traffic import Meter, Traffic
 from pcbr.client.settings import resolve
 from pcbr.core.errors import UsageError
 from pcbr.core.formats.index import FileInfo, FolderInfo
-from pcbr.core.formats.manifest import Manifest, Pin
+from pcbr.core.formats.manifest import Pin
 from pcbr.core.geometry import Span, whole_number
 from pcbr.core.regions import parse_region
 from pcbr.core.schemes.choice import parse_scheme_name
@@ -38,11 +38,6 @@ class DatasetInfo:
     data_bytes: int
     message_bytes: int
     messages: int
-
-
-def info_of(manifest: Manifest) -> DatasetInfo:
-    geometry = manifest.geometry
-    return DatasetInfo(manifest.id, geometry.data_bytes, geometry.message_bytes, geometry.messages)
 
 
 class Client:
@@ -123,7 +118,9 @@ class Client:
 
     @property
     def info(self) -> DatasetInfo:
-        return info_of(self._retriever.manifest)
+        manifest = self._retriever.manifest
+        sizes = manifest.geometry
+        return DatasetInfo(manifest.id, sizes.data_bytes, sizes.message_bytes, sizes.messages)
 
     def long_id(self) -> str:
         """The id with its summary's hash. With a pinned short id it comes from the tables."""

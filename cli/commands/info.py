@@ -5,8 +5,8 @@ from argparse import ArgumentParser, Namespace
 
 from pcbr.cli import connect, display, options
 from pcbr.client import Client, DatasetInfo
-from pcbr.client.client import info_of
 from pcbr.client.network.one_server import ask_one_server
+from pcbr.core.formats.manifest import Manifest
 from pcbr.core.text import format_size
 
 
@@ -26,7 +26,7 @@ def run(arguments: Namespace) -> None:
     if len(settings["servers"]) == 1:
         name, manifest, summary = ask_one_server(settings)
         files = sum(summary.files_by_power)
-        _show(info_of(manifest), files, [name], summary.long_id, arguments.json)
+        _show(_info_of(manifest), files, [name], summary.long_id, arguments.json)
         return
     with Client(**settings) as client:
         info = client.info
@@ -40,7 +40,12 @@ def _show_local(arguments: Namespace) -> None:
 
     dataset = local.open_local(arguments.path, arguments)
     files = len(dataset.index())
-    _show(info_of(dataset.manifest), files, [], local.long_id(dataset), arguments.json)
+    _show(_info_of(dataset.manifest), files, [], local.long_id(dataset), arguments.json)
+
+
+def _info_of(manifest: Manifest) -> DatasetInfo:
+    geometry = manifest.geometry
+    return DatasetInfo(manifest.id, geometry.data_bytes, geometry.message_bytes, geometry.messages)
 
 
 def _show(info: DatasetInfo, files: int, servers: list[str], long_id: str, as_json: bool) -> None:

@@ -214,7 +214,7 @@ export class Client {
   }
 
   /** Makes a cache of windows, whose `stream` reads ranges of files. Servers can count windows. */
-  async windows(window?: WindowSetting): Promise<Windows> {
+  async windows(window?: WindowSetting | string): Promise<Windows> {
     const { info, retriever, names } = this.#view;
     const { largestFile } = await names.sizes();
     const planner = new WindowPlanner(window, info, largestFile, retriever.regionBytes);

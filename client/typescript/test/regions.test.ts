@@ -335,7 +335,7 @@ test("the regions of a range's windows do not show that the file has ended", asy
 });
 
 test("windows are sized by the region, and never widen it", () => {
-  const sizes = (window: WindowSetting, regionBytes?: number) => {
+  const sizes = (window: WindowSetting | string, regionBytes?: number) => {
     const dataset = { dataBytes: 10240 * MIB, messageBytes: 2 ** 14 };
     const planner = new WindowPlanner(window, dataset, 1024 * MIB, regionBytes);
     const cache = new WindowCache(() => assert.fail("planning fetches nothing"));
@@ -349,6 +349,13 @@ test("windows are sized by the region, and never widen it", () => {
   assert.deepEqual(sizes("adaptive", MIB), [longestOf1MiB]);
   assert.deepEqual(sizes(longestOf1MiB, MIB), [longestOf1MiB]);
   assert.throws(() => sizes(longestOf1MiB + 1, MIB), /lower window, or raise region/);
+  assert.deepEqual(sizes("4 KiB", MIB), [4096]);
+  assert.throws(() => sizes("large"), /like "256KiB"/);
+  // A dataset that is one region is read as if there were none.
+  assert.deepEqual(sizes(undefined, 8192 * MIB), [32 * MIB]);
+  const small = { dataBytes: MIB, messageBytes: 4096 };
+  assert.doesNotThrow(() => new WindowPlanner(MIB, small, MIB, MIB));
+  assert.throws(() => new WindowPlanner(MIB, small, MIB, MIB / 2), /lower window/);
 });
 
 test("the worker reads in regions, and refuses a bad one", async (t) => {

@@ -2,9 +2,11 @@
 import { UsageError } from "../errors.js";
 import type { Manifest } from "../manifest.js";
 import { longestRead, regionMessages } from "../schemes/regions.js";
+import { parseSize } from "../sizes.js";
 import { sizeClassOf } from "../summary.js";
 import { endOf, type Span, type WindowCache } from "./window-cache.js";
 
+/** Bytes, "adaptive" or the default. Where one is taken, text such as "256KiB" is too. */
 export type WindowSetting = number | "adaptive" | undefined;
 
 /** A part of a file as the reader asked for it, whatever the file's size. */
@@ -47,19 +49,24 @@ export class WindowPlanner {
   readonly #largestFile: number;
 
   constructor(
-    setting: WindowSetting,
+    window: WindowSetting | string,
     dataset: DatasetSizes,
     largestFile: number,
     regionBytes?: number,
   ) {
+    const setting = parseWindow(window);
     this.isAdaptive = setting === "adaptive";
     this.#largestFile = largestFile;
     const { messageBytes } = dataset;
     let passBytes = dataset.dataBytes;
     let longest = Infinity;
     if (regionBytes !== undefined) {
-      passBytes = Math.min(passBytes, regionMessages(regionBytes, messageBytes) * messageBytes);
-      longest = longestRead(regionBytes, messageBytes);
+      const messagesInRegion = regionMessages(regionBytes, messageBytes);
+      const hasSeveralRegions = Math.ceil(passBytes / messageBytes) >= 2 * messagesInRegion;
+      if (hasSeveralRegions) {
+        passBytes = messagesInRegion * messageBytes;
+        longest = longestRead(regionBytes, messageBytes);
+      }
     }
     const longestUseful = Math.min(largestFile, longest);
     if (setting === "adaptive") this.#sizes = adaptiveSizes(messageBytes, longestUseful);
@@ -127,7 +134,8 @@ export class WindowPlanner {
 
   /**
    * Returns the lowest step that holds the file's size class, or the top one, unless a longer one is
-   * cached. An absent name draws only a class, so a step for only some of its files would show them.
+   * cached. An absent name draws only a class, so a step that only some files of a class took would
+   * show that the name exists.
    */
   #firstOfWhole(cache: WindowCache, fileKey: string, fileSize: number): FirstWindow {
     const size = this.#sizeAbove(2 ** sizeClassOf(fileSize) - 1);
@@ -176,6 +184,13 @@ export class WindowPlanner {
   }
 }
 
+/** Turns text into a setting. What is no size becomes NaN, which `checkedSize` refuses. */
+function parseWindow(window: WindowSetting | string): WindowSetting {
+  if (typeof window !== "string") return window;
+  if (window.trim().toLowerCase() === "adaptive") return "adaptive";
+  return parseSize(window) ?? Number.NaN;
+}
+
 function adaptiveSizes(messageBytes: number, longest: number): number[] {
   const largest = Math.min(longest, Math.max(messageBytes, MAX_ADAPTIVE_BYTES));
   const sizes: number[] = [];
@@ -192,7 +207,8 @@ function defaultSize(passBytes: number, messageBytes: number, longest: number): 
 
 function checkedSize(size: number, longestInRegion: number): number {
   const isValid = Number.isInteger(size) && size >= 1 && size <= MAX_WINDOW_BYTES;
-  if (!isValid) throw new UsageError('window must be 1 to 2^26 bytes, or "adaptive"');
+  if (!isValid)
+    throw new UsageError('window must be 1 byte to 64 MiB, like "256KiB", or "adaptive"');
   if (size <= longestInRegion) return size;
   throw new UsageError(
     `window must be at most ${longestInRegion} bytes with this region: lower window, or raise region`,

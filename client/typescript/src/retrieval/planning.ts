@@ -111,7 +111,10 @@ export class Planner {
   }
 }
 
-/** Estimates how many fewer passes over the array a server makes if the blocks go as buckets. */
+/**
+ * Estimates how many fewer passes over the array a server makes if the blocks go as buckets.
+ * The figures are those of the Python client's core/schemes/choice.py, which says why.
+ */
 function scansSaved(scheme: Scheme, blockCount: number): number {
   const oneQuery = 1.2 / (subpacketsOf(scheme) + 1);
   // A server may answer many queries in one pass, at a small cost for each.

@@ -58,8 +58,8 @@ export class Retriever {
   readonly #planner: Planner;
   readonly #plannerOfJoined: Planner;
   readonly #wholeTables = new Map<TableName, Promise<Uint8Array>>();
-  /** For each whole table, the traffic that has gone on doing without it. */
-  readonly #bytesSpentInstead = { digests: 0, index: 0 };
+  /** For each whole table, the traffic that has gone on pages in its place. */
+  readonly #bytesSpentOnPages = { digests: 0, index: 0 };
   #latestReports: readonly ServerReport[] = [];
   readonly #dataJoiner = new Joiner<Uint8Array>({
     blocksPerBatch: (blocks) => this.#blocksPerBatch(this.#plannerOfJoined, this.manifest, blocks),
@@ -90,7 +90,8 @@ export class Retriever {
     this.#traffic = traffic;
     this.#planner = new Planner(scheme);
     // Under `shares`, single reads are the way to avoid buckets, so joined ones use none.
-    this.#plannerOfJoined = new Planner(scheme, scheme === "auto");
+    const joinedMayUseBuckets = scheme === "auto";
+    this.#plannerOfJoined = new Planner(scheme, joinedMayUseBuckets);
     this.manifest = manifest;
     this.summary = summary;
     this.regionBytes = regionBytes;
@@ -132,7 +133,7 @@ export class Retriever {
     return table;
   }
 
-  /** Retrieves one read's blocks, which are checked, with other reads that arrive meanwhile. */
+  /** Retrieves one read's blocks with those of other reads. The caller checks their bounds. */
   fetchJoined(blocks: readonly Block[], signal?: AbortSignal): Promise<Uint8Array[]> {
     return this.#dataJoiner.join(blocks, signal);
   }
@@ -201,14 +202,14 @@ export class Retriever {
 
   /** Only the data has regions. A name page's region would show bits of the name's hash. */
   #gridOf(reports: readonly ServerReport[], shape: Shape, blockLength: number): Grid {
-    const regionBytes = isTheData(shape) ? this.#regionFor(reports) : undefined;
+    const regionBytes = isMessageArray(shape) ? this.#regionFor(reports) : undefined;
     return new Grid(shape, regionBytes, blockLength);
   }
 
   #layOut(reports: readonly ServerReport[], tree: Tree, blocks: readonly Block[]): RegionLayout[] {
     const array = tree.levels[0]!;
     const grid = this.#gridOf(reports, array, blocks[0]!.count);
-    if (isTheData(array)) checkExtentLimits(grid, reports);
+    if (isMessageArray(array)) checkExtentLimits(grid, reports);
     return layOut(tree, grid, blocks);
   }
 
@@ -229,7 +230,7 @@ export class Retriever {
 
   #usesWholeTable(name: TableName): boolean {
     if (!this.summary || this.#wholeTables.has(name)) return true;
-    const worthwhileBytes = Math.max(SMALL_TABLE_BYTES, this.#bytesSpentInstead[name]);
+    const worthwhileBytes = Math.max(SMALL_TABLE_BYTES, this.#bytesSpentOnPages[name]);
     return this.manifest.tables[name].bytes <= worthwhileBytes;
   }
 
@@ -258,7 +259,7 @@ export class Retriever {
   ): Promise<Uint8Array[] | undefined> {
     if (this.#usesWholeTable(table)) return undefined;
     return this.#run(async (group, signal) => {
-      this.#bytesSpentInstead[table] += this.#costOfPages(group.reports, tree, wanted);
+      this.#bytesSpentOnPages[table] += this.#costOfPages(group.reports, tree, wanted);
       if (this.#usesWholeTable(table)) return undefined;
       if (!group.reports.every((report) => this.#hasOurSummary(report))) return undefined;
       return this.#tryFetch(group, signal, tree, wanted);
@@ -275,7 +276,7 @@ export class Retriever {
     const levels = this.#layOut(reports, tree, wanted.blocks).flatMap((region) => region.levels);
     let wireBytes = 0;
     for (const { extent, blocks } of levels) {
-      if (isTheData(extent)) continue;
+      if (isMessageArray(extent)) continue;
       wireBytes += wanted.planner.plan(reports, extent, blocks[0]!.count, blocks.length).wireBytes;
     }
     return wireBytes;
@@ -306,7 +307,7 @@ export class Retriever {
   }
 }
 
-function isTheData(shape: Shape): boolean {
+function isMessageArray(shape: Shape): boolean {
   return !shape.array;
 }
 

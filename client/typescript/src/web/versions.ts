@@ -18,7 +18,7 @@ export type Connect = (datasetId?: string) => Promise<Version>;
 export class GoneError extends Error {}
 
 const MAX_TICKETS = 1024;
-// Each has a cache of windows.
+// Few versions stay open, since each has a cache of windows.
 const MAX_OPEN_VERSIONS = 2;
 const ID_DIGITS = 64;
 const OTHER_VERSION = "the URL belongs to a version of the dataset that the worker has left";
@@ -29,18 +29,23 @@ export class Versions {
   readonly #pinnedId: string | undefined;
   /** The latest versions, by id. */
   readonly #open = new Map<string, Version>();
-  /** The version of each ticket that is being looked up, or whose version is open. */
+  /**
+   * The version of each ticket that is being looked up, or whose version is open. The key
+   * `undefined` is for the pinned version, or without a pin for the URLs that have no ticket.
+   */
   readonly #byTicket = new Map<string | undefined, Promise<Version>>();
 
   constructor(connect: Connect, history: HistoryStore, pin: unknown) {
     this.#connect = connect;
     this.#history = history;
-    if (typeof pin === "string") this.#pinnedId = pin.slice(0, ID_DIGITS).toLowerCase();
+    // It goes into URLs before `connect` can refuse a malformed one.
+    if (typeof pin === "string")
+      this.#pinnedId = pin.slice(0, ID_DIGITS).toLowerCase().replace(/\W/g, "");
   }
 
   async newTicket(): Promise<string> {
     const ticket = crypto.randomUUID();
-    if (this.#pinnedId !== undefined) return `${this.#pinnedId.replace(/\W/g, "")}-${ticket}`;
+    if (this.#pinnedId !== undefined) return `${this.#pinnedId}-${ticket}`;
     await this.#history.update((history) => {
       history.tickets = [...history.tickets, { ticket }].slice(-MAX_TICKETS);
     });

@@ -13,7 +13,7 @@ import { type ParsedUrl, parseUrl } from "./urls.js";
 import { GoneError, type Version, Versions } from "./versions.js";
 
 export interface WorkerOptions extends ConnectOptions {
-  window?: WindowSetting;
+  window?: WindowSetting | string;
   /**
    * Puts names in the URLs' paths, so that relative URLs work. The web page's host then sees the
    * name in any request that bypasses the worker.

@@ -7,7 +7,9 @@ import csv
 import sys
 from contextlib import ExitStack
 from hashlib import sha1, sha256
+from operator import truediv
 from pathlib import Path
+from statistics import median
 from time import perf_counter
 
 from support.network.link import Link
@@ -20,6 +22,7 @@ from pcbr.services.datasets.dataset import MESSAGES
 
 RECORD_COUNTS = 1_000_000, 10_000_000
 BATCH_KEYS = 1000
+PACKING_ROUNDS = 3
 
 
 def key_of(number: int) -> str:
@@ -45,15 +48,19 @@ def plain_pass_seconds(table: Path) -> float:
 
 
 def measure_packing(table: Path, dataset: Path) -> dict[str, str]:
-    plain_seconds = plain_pass_seconds(table)
-    began = perf_counter()
-    peak_mib, _ = peaks(["pack", table, "--records", "--ignore-case", "--key=1", "-o", dataset])
-    seconds = perf_counter() - began
+    command = ["pack", table, "--records", "--ignore-case", "--key=1", "--force", "-o", dataset]
+    plain_times = []
+    packing_times = []
+    for _ in range(PACKING_ROUNDS):
+        plain_times.append(plain_pass_seconds(table))
+        began = perf_counter()
+        peak_mib, _ = peaks(command)
+        packing_times.append(perf_counter() - began)
     stored_bytes = sum(file.stat().st_size for file in dataset.iterdir())
     return {
-        "packing, s": f"{seconds:.1f}",
-        "csv.reader and SHA-256, s": f"{plain_seconds:.1f}",
-        "ratio": f"{seconds / plain_seconds:.1f}",
+        "packing, s": f"{median(packing_times):.1f}",
+        "csv.reader and SHA-256, s": f"{median(plain_times):.1f}",
+        "ratio": f"{median(map(truediv, packing_times, plain_times)):.1f}",
         "packing's peak, MiB": str(peak_mib),
         "the dataset's messages, MB": f"{(dataset / MESSAGES).stat().st_size / 1e6:.1f}",
         "the dataset's folder, MB": f"{stored_bytes / 1e6:.1f}",

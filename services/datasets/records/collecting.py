@@ -84,8 +84,9 @@ def collect(rows: Iterable[Row], ignore_case: bool) -> Records:
     keys, values, line_numbers = _read(rows, ignore_case)
     digests = hash_each(b"", keys)
     order = sort_order(leading_integers(digests, 8), digests)
-    digests = digests[order]
-    equals_the_next = (digests[:-1] == digests[1:]).all(axis=1)
+    digests = digests.take(order, axis=0)
+    words = digests.view(np.uint64)  # compared several times as fast as bytes
+    equals_the_next = (words[:-1] == words[1:]).all(axis=1)
     is_repeat = np.append(False, equals_the_next)
     for position in np.flatnonzero(is_repeat).tolist():
         earlier, later = sorted(order[position - 1 : position + 1].tolist())
@@ -98,7 +99,7 @@ def collect(rows: Iterable[Row], ignore_case: bool) -> Records:
             )
     distinct = order[~is_repeat]
     values = values.select(distinct)
-    salt = _salt(digests[~is_repeat], values, ignore_case)
+    salt = _salt(digests.compress(~is_repeat, axis=0), values, ignore_case)
     return Records(keys.select(distinct), values, salt)
 
 

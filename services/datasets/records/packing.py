@@ -70,5 +70,6 @@ def pack_records(
 
 
 def _are_hexadecimal(records: Records) -> bool:
-    letters = records.keys.buffer.translate(None, string.digits.encode())
-    return bool(letters) and not letters.translate(None, string.hexdigits.encode())
+    keys = records.keys.buffer
+    other_characters = keys.translate(None, string.hexdigits.encode())
+    return not other_characters and not keys.isdigit()

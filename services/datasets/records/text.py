@@ -3,16 +3,16 @@
 import codecs
 import io
 from collections.abc import Iterator
-from functools import partial
 from itertools import chain
-from typing import BinaryIO
+from typing import BinaryIO, TextIO
 
 from pcbr.core.errors import UsageError
 from pcbr.core.text import encoding_of
 
-# A longer line is cut here. It is then refused, since its key or its value is too long.
+# A longer line is cut at about this length. It is then refused, for its long key or value.
 MAX_LINE_CHARACTERS = 8 << 20
 
+_PIECE_CHARACTERS = 64 << 10
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 4 << 20
 
@@ -39,7 +39,7 @@ class Lines:
         whole = io.BufferedReader(_Rejoined(start, file))
         # A byte that is not UTF-8 is kept, so that the error can name its line.
         text = io.TextIOWrapper(whole, encoding_of(start), "surrogateescape")
-        self._rest = iter(partial(text.readline, MAX_LINE_CHARACTERS), "")
+        self._rest = chain.from_iterable(map(io.StringIO, _whole_lines_in_pieces(text)))
         self.sample: list[str] = []
         characters = 0
         for line in self._rest:
@@ -54,6 +54,12 @@ class Lines:
     def after(self, skipped: int) -> Iterator[str]:
         """All lines but the first few, which must lie in the sample. Call this only once."""
         return chain(self.sample[skipped:], self._rest)
+
+
+def _whole_lines_in_pieces(text: TextIO) -> Iterator[str]:
+    """Read many lines at a time, which is much faster than a `readline` with a limit for each."""
+    while piece := text.read(_PIECE_CHARACTERS):
+        yield piece + text.readline(MAX_LINE_CHARACTERS)
 
 
 class _Rejoined(io.RawIOBase):

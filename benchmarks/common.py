@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import psutil
+
 from pcbr.cli import display
 from pcbr.gpu_kernels.measure import random_messages
 from pcbr.services.datasets.dataset import Dataset, open_dataset
@@ -23,6 +25,13 @@ def scratch() -> Iterator[Path]:
     with TemporaryDirectory(prefix="pcbr-bench-") as name:
         os.environ["PCBR_CACHE"] = f"{name}/cache"
         yield Path(name)
+
+
+def cpu_seconds(pid: int) -> float:
+    """The CPU time of a process's threads, to the nanosecond. `psutil` counts in steps of 10 ms."""
+    threads = psutil.Process(pid).threads()
+    stats = (Path(f"/proc/{pid}/task/{each.id}/schedstat").read_text() for each in threads)
+    return sum(int(text.split()[0]) for text in stats) / 1e9
 
 
 def use_an_empty_cache() -> None:

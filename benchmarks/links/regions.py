@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from random import randrange
-from statistics import mean, median
+from statistics import median
 from time import perf_counter
 from unittest.mock import patch
 
@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 from support.network.link import Line, Link
 
-from benchmarks.common import GIB, KIB, MIB, report, scratch
+from benchmarks.common import GIB, KIB, MIB, cpu_seconds, report, scratch
 from benchmarks.links.home_link import DELAY, DOWN, UP
 from benchmarks.links.plain_range import RangeFile, range_server
 from pcbr.cli.processes import local_servers
@@ -107,16 +107,15 @@ class Site:
         plain_page = self._plain.read(PAGE_BYTES)
         plain_seconds = perf_counter() - began
         assert page == plain_page
-        cpu_seconds = self._cpu_seconds() - cpu_before
+        cpu_used = self._cpu_seconds() - cpu_before
         disk_bytes = self._disk_bytes() - disk_before
-        return Sample(seconds, plain_seconds, wire_bytes, cpu_seconds, disk_bytes)
+        return Sample(seconds, plain_seconds, wire_bytes, cpu_used, disk_bytes)
 
     def _wire_bytes(self) -> int:
         return sum(line.bytes for line in self._lines)
 
     def _cpu_seconds(self) -> float:
-        times = [process.cpu_times() for process in self._processes]
-        return sum(each.user + each.system for each in times)
+        return sum(cpu_seconds(process.pid) for process in self._processes)
 
     def _disk_bytes(self) -> int:
         return sum(process.io_counters().read_bytes for process in self._processes)
@@ -126,9 +125,8 @@ def median_seconds(samples: list[Sample]) -> float:
     return median(sample.seconds for sample in samples)
 
 
-def mean_cpu_seconds(samples: list[Sample]) -> float:
-    """The mean, since the system counts CPU time in steps that are longer than one read."""
-    return mean(sample.cpu_seconds for sample in samples)
+def median_cpu_seconds(samples: list[Sample]) -> float:
+    return median(sample.cpu_seconds for sample in samples)
 
 
 def summarise(samples: list[Sample]) -> list[str]:
@@ -138,7 +136,7 @@ def summarise(samples: list[Sample]) -> list[str]:
         f"{median(sample.plain_seconds for sample in samples) * 1e3:.0f}",
         f"{median(sample.seconds / sample.plain_seconds for sample in samples):.2f}",
         f"{median(sample.wire_bytes for sample in samples) / 1e3:.0f}",
-        f"{mean_cpu_seconds(samples) * 1e3:.1f}",
+        f"{median_cpu_seconds(samples) * 1e3:.1f}",
     ]
 
 
@@ -151,7 +149,7 @@ def compare_sizes(small: Site, large: Site) -> None:
         small_samples.append(small.read_a_page())
         large_samples.append(large.read_a_page())
     time_ratio = median_seconds(large_samples) / median_seconds(small_samples)
-    cpu_ratio = mean_cpu_seconds(large_samples) / mean_cpu_seconds(small_samples)
+    cpu_ratio = median_cpu_seconds(large_samples) / median_cpu_seconds(small_samples)
     rows = [
         ["dataset", *HEADINGS],
         [format_size(small.size), *summarise(small_samples)],

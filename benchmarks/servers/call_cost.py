@@ -6,12 +6,11 @@ from pathlib import Path
 from statistics import median
 
 import grpc
-import psutil
 from support.network.certificates import issue
 from support.network.relay import selection
 from support.processes.running import PCBR, Listener, Server, open_dataset, random_dataset
 
-from benchmarks.common import KIB, MIB, report, scratch
+from benchmarks.common import KIB, MIB, cpu_seconds, report, scratch
 from pcbr.core.formats import wire
 
 METHOD = f"/{wire.SERVICE}/Retrieve"
@@ -20,12 +19,6 @@ THREADED = """from pcbr.services.scheduling import batcher
 batcher.TRIVIAL_BYTES = 0
 import pcbr.cli.__main__"""
 BARE_HANDLER = [sys.executable, "-m", "benchmarks.servers.bare_handler"]
-
-
-def cpu_seconds(pid: int) -> float:
-    threads = psutil.Process(pid).threads()
-    stats = (Path(f"/proc/{pid}/task/{each.id}/schedstat").read_text() for each in threads)
-    return sum(int(text.split()[0]) for text in stats) / 1e9
 
 
 def open_channel(address: str, ca: Path | None) -> grpc.Channel:

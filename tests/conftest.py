@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import ExitStack
 
@@ -47,6 +48,11 @@ def shared(tmp_path_factory):
     with Servers(path, 3) as servers:
         servers.data = data
         yield servers
+
+
+def pytest_collection_finish():
+    """Keep the collected tests and their imports out of every later garbage collection."""
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

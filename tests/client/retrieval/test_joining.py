@@ -4,6 +4,7 @@ import asyncio
 import random
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import fsspec
 import pytest
@@ -17,6 +18,7 @@ from pcbr.client.retrieval.tables import Tables
 from pcbr.services.datasets.pack import pack
 
 READERS = 50
+TICK_SECONDS = 0.01
 FILES = {f"{'x' * 100}/{n:03}": random.Random(n).randbytes(2000) for n in range(400)}
 NAMES = list(FILES)
 DATA = b"".join(FILES.values())
@@ -31,7 +33,23 @@ def servers(tmp_path_factory):
 
 
 @pytest.fixture
-def relay(servers, enter, monkeypatch, tmp_path):
+def clock_without_pauses(monkeypatch):
+    """Joining follows a clock that stops whenever the process does, as for garbage collection."""
+
+    def tick():
+        while not stop.wait(TICK_SECONDS):
+            clock.seconds += TICK_SECONDS
+
+    clock = SimpleNamespace(seconds=0)
+    stop = threading.Event()
+    monkeypatch.setattr(joining, "monotonic", lambda: clock.seconds)
+    threading.Thread(target=tick).start()
+    yield
+    stop.set()
+
+
+@pytest.fixture
+def relay(servers, clock_without_pauses, enter, monkeypatch, tmp_path):
     """Groups wait far longer than they really do, so that a busy machine splits none."""
     monkeypatch.setattr(joining, "LONE_WAIT_SECONDS", 0.3)
     monkeypatch.setattr(joining, "QUIET_SECONDS", 0.3)

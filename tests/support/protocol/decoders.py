@@ -166,7 +166,7 @@ VALID = {
     "record block": (check_record_block, TABLE[1:3].tobytes()),
     "table": (check_table_text, b'a,1\n"b",2\r\n'),
     "table with a header": (partial(check_table_text, key="k"), b"t\nk;v;w\na;1;2\n"),
-    "JSON Lines": (check_table_text, b'{"k":1.0,"v":[null]}\n'),
+    "JSON Lines": (check_table_text, b'{"k":1.0,"v":[null]}\n{"k":"a","v":2}\n'),
     "summary": (check_summary, DERIVED.summary.stored),
     "page of names": (check_page, PAGE),
     "manifest": (check_manifest, MANIFEST.stored),

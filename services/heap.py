@@ -9,17 +9,21 @@ _TRIM_SECONDS = 2
 # The numbers of mallopt's parameters.
 _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
+_ARENA_MAX = -8
 
 
 def keep_answer_buffers() -> None:
     """Make glibc reuse the memory of answers.
 
-    Left alone, it maps fresh memory for a large answer, which costs more than computing it.
+    Left alone, it maps fresh memory for a large answer, which costs more than computing it. It
+    also gives each thread a heap of its own, so that every thread that has made a pass would keep
+    the memory of its answers from the others.
     """
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt:
         mallopt(_MMAP_THRESHOLD, 5 << 20)
         mallopt(_TRIM_THRESHOLD, 16 << 20)
+        mallopt(_ARENA_MAX, 1)
 
 
 async def trim_while(idle: Callable[[], bool]) -> None:

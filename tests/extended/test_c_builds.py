@@ -30,7 +30,7 @@ class Driven(CpuBackend):
     def __init__(self, process, data, isa, method):
         self._process, self._data, self._isa, self._method = process, data, isa, method
 
-    def _multiply(self, query, count, columns, payload):
+    def _run_driver(self, query, count, columns, payload):
         out = np.empty((count, query.rows, row_bytes(query, self._data.shape[1])), np.uint8)
         head = [*self._data.shape, query.subpackets, query.rows, self._isa, 3, *columns, count]
         head += self._method, payload.nbytes, out.size
@@ -42,10 +42,10 @@ class Driven(CpuBackend):
 
     def select(self, queries):
         first, digits = queries[0], np.concatenate([query.digits for query in queries])
-        return self._multiply(first, len(queries), (first.block_length, first.first_column), digits)
+        return self._run_driver(first, len(queries), (first.block_length, first.first_column), digits)
 
     def sparse(self, query):
-        return self._multiply(query, 1, (0, 0), np.append(query.bounds, query.numbers))[0]
+        return self._run_driver(query, 1, (0, 0), np.append(query.bounds, query.numbers))[0]
 
 
 @pytest.mark.parametrize(("compiler", "runner", "isas", "cases"), BUILDS.values(), ids=BUILDS)

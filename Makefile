@@ -13,7 +13,7 @@ GENERATOR := .venv/grpcio-tools-1.71.0
 # The commits that tests/extended/test_release.py holds today's code to.
 RELEASES := c48c8f4 76995e9
 
-.PHONY: install demo demo-web test test-extended test-floors test-typescript test-gpu soak fuzz check typing typescript format proto vectors bench clean
+.PHONY: install demo demo-web test test-extended extended-tools test-floors test-typescript test-gpu soak fuzz check typing typescript format proto vectors bench clean
 
 install: .venv/.installed
 
@@ -57,8 +57,11 @@ proto: .venv/.dev $(GENERATOR)
 	  --mypy_out=quiet:$(PROTO_OUT) --mypy_grpc_out=quiet:$(PROTO_OUT) pcbr/v1/pcbr.proto
 
 # The tests that need system packages too; .ci/run lists them.
-test-extended: .venv/.extended .venv/cuda .venv/operator $(RELEASES:%=.venv/release-%) typescript
-	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/extended $(ARGS)
+test-extended: extended-tools
+	$(BIN)/pytest -q -n 3 tests/extended $(ARGS)
+
+# Only one of these installs into the environment itself, so `make -j` can run them side by side.
+extended-tools: .venv/.extended .venv/cuda .venv/operator $(RELEASES:%=.venv/release-%) typescript
 
 # Each dependency at work, through real servers, in the oldest version that pyproject.toml allows.
 FLOOR_TESTS ?= tests/core/formats/test_wire_messages.py tests/client/test_fsspec.py \
@@ -157,7 +160,9 @@ $(NODE_MODULES): client/typescript/package.json client/typescript/package-lock.j
 	  --constraint $(@D)/floors.txt --editable '.[test]'
 	@touch $@
 
-# .venv/.NAME stands for the extra NAME of pyproject.toml.
+# .venv/.NAME stands for the extra NAME of pyproject.toml. Some extras bring others with them.
+INCLUDED_IN_dev := test
+INCLUDED_IN_extended := dev test
 .venv/.%: $(BUILD_INPUTS) | $(BIN)/python
 	$(PIP) --editable '.[$*]'
-	@touch $@ .venv/.installed
+	@touch $@ .venv/.installed $(addprefix .venv/.,$(INCLUDED_IN_$*))

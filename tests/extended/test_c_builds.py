@@ -42,7 +42,9 @@ class Driven(CpuBackend):
 
     def select(self, queries):
         first, digits = queries[0], np.concatenate([query.digits for query in queries])
-        return self._run_driver(first, len(queries), (first.block_length, first.first_column), digits)
+        return self._run_driver(
+            first, len(queries), (first.block_length, first.first_column), digits
+        )
 
     def sparse(self, query):
         return self._run_driver(query, 1, (0, 0), np.append(query.bounds, query.numbers))[0]

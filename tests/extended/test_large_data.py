@@ -1,5 +1,9 @@
-"""Offsets past 4 GiB, and memory that does not grow with the data. Mostly holes, to spare disks."""
+"""Offsets past 4 GiB, many files, and memory that does not grow with the data.
 
+The large files are mostly holes, to spare disks.
+"""
+
+import os
 import shutil
 import subprocess
 import sys
@@ -9,7 +13,7 @@ from hashlib import sha256
 
 import psutil
 import pytest
-from support.processes.running import PCBR, Servers, flags
+from support.processes.running import PCBR, Servers, flags, succeeds
 
 from pcbr.client import Client
 from pcbr.core.formats.index import encode_index
@@ -80,3 +84,15 @@ def test_pack_holds_far_less_than_its_input(tmp_path):
         file.truncate(400 * MIB)
     assert peak_bytes("pack", tmp_path / "input", "-o", tmp_path / "dataset") < 150 * MIB
     shutil.rmtree(tmp_path / "dataset")
+
+
+def test_a_hundred_thousand_small_files(tmp_path, enter):
+    for group in range(100):
+        (folder := tmp_path / "in" / str(group)).mkdir(parents=True)
+        (folder / "0").write_text(f"in {group}")
+        for number in range(1, 1000):
+            os.link(f"{folder}/0", f"{folder}/{number}")
+    succeeds("pack", tmp_path / "in", "-o", tmp_path / "out")
+    servers = flags(enter(Servers(tmp_path / "out", 2)).addresses)
+    assert succeeds("ls", *servers).count(b"\n") == 100_000
+    assert succeeds("get", *servers, "73/999") == b"in 73"

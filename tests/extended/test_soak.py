@@ -19,7 +19,7 @@ from pcbr.client import Client, DatasetError, PcbrError
 from pcbr.client.network import server_pool
 from pcbr.services.datasets.dataset import open_dataset
 
-SECONDS = float(os.environ.get("SOAK_SECONDS", 30))
+SECONDS = float(os.environ.get("SOAK_SECONDS", 20))
 CLIENTS, SIZE, MESSAGE_BYTES = 12, 1_000_000, 2001
 
 

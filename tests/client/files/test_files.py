@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from support.datasets.awkward import BIG, FILES, WINDOW
 from support.network.relay import Relay
-from support.processes.running import Servers, fails, flags, pcbr, succeeds, write_folder
+from support.processes.running import fails, flags, pcbr, succeeds, write_folder
 
 from pcbr.client import Client, NoSuchFileError, PcbrError, UsageError
 from pcbr.client.files import window_cache
@@ -159,15 +159,3 @@ def test_links_and_special_files_work_or_are_named(tmp_path):
     assert [file.name for file in open_dataset(tmp_path / "out").index()] == ["a/real", "link"]
     for name in "outside", "dangling", "folder", r"loop\x1b", "pipe":
         assert f"skipped {folder}/{name}:" in result.stderr
-
-
-def test_a_hundred_thousand_small_files(tmp_path, enter):
-    for group in range(100):
-        (folder := tmp_path / "in" / str(group)).mkdir(parents=True)
-        (folder / "0").write_text(f"in {group}")
-        for number in range(1, 1000):
-            os.link(f"{folder}/0", f"{folder}/{number}")
-    succeeds("pack", tmp_path / "in", "-o", tmp_path / "out")
-    servers = flags(enter(Servers(tmp_path / "out", 2)).addresses)
-    assert succeeds("ls", *servers).count(b"\n") == 100_000
-    assert succeeds("get", *servers, "73/999") == b"in 73"

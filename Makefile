@@ -56,7 +56,7 @@ proto: .venv/.dev $(GENERATOR)
 	  --python_out=$(PROTO_OUT) --grpc_python_out=$(PROTO_OUT) \
 	  --mypy_out=quiet:$(PROTO_OUT) --mypy_grpc_out=quiet:$(PROTO_OUT) pcbr/v1/pcbr.proto
 
-# The tests that need system packages too; .ci/run lists them.
+# The tests that are slow, or that need the system packages that .ci/run lists.
 test-extended: extended-tools
 	$(BIN)/pytest -q -n 3 tests/extended $(ARGS)
 

@@ -22,7 +22,7 @@ def test_the_enumeration_weighs_draws_that_depend_on_earlier_ones():
 
 @pytest.mark.parametrize(
     ("servers", "most_messages"),
-    [(2, 6), (3, 4), (4, 3), (5, 3), *((servers, 2) for servers in range(6, 17))],
+    [(2, 6), (3, 4), (4, 3), (5, 3), *((servers, 2) for servers in range(6, 10))],
 )
 def test_compact_hides_the_start_from_each_server(servers, most_messages):
     for messages, count in blocks(most_messages):

@@ -1,6 +1,7 @@
 import gc
 import os
 from contextlib import ExitStack
+from unittest import mock
 
 import pytest
 from support.datasets import awkward
@@ -23,6 +24,13 @@ def clean_environment(tmp_path_factory):
         patch.setenv("PCBR_CACHE", str(tmp_path_factory.mktemp("cache")))
         with fork_server.running():
             yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def restored_environment():
+    """Dask leaves variables behind, which would keep every later command from being forked."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -15,6 +15,7 @@ import zarr
 from support.network.relay import Relay
 from support.processes.running import ROOT, Listener, Servers, flags
 
+from pcbr.client.retrieval import joining
 from pcbr.services.datasets.pack import pack
 
 SECTION = (ROOT / "docs/files.md").read_text().partition("## Recipes")[2].partition("\n## ")[0]
@@ -53,7 +54,10 @@ def test_recipe(servers, tmp_path, name):
     assert printed.strip() == PRINTED[name] and RECIPES.keys() == PRINTED.keys()
 
 
-def test_a_slice_of_zarr_goes_out_in_batches(servers, enter):
+def test_a_slice_of_zarr_goes_out_in_batches(servers, enter, monkeypatch):
+    """Groups wait far longer than they really do, so that a busy machine splits few."""
+    for wait in "LONE_WAIT_SECONDS", "QUIET_SECONDS", "LONGEST_WAIT_SECONDS":
+        monkeypatch.setattr(joining, wait, 0.2)
     relay = enter(Relay(servers.addresses[0]))
     options = {"servers": [relay.address, servers.addresses[1]], "scheme": "compact"}
     heat = zarr.open("pcbr://grid.zarr/heat", mode="r", storage_options=options)

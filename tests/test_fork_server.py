@@ -11,6 +11,7 @@ from support.processes.running import PCBR, Server, flags, pcbr
 @pytest.mark.parametrize(("starts", "status"), [(b"3\n", 0), ("\u00e9\n".encode(), 2)])
 def test_the_same_streams_and_status(shared, starts, status):
     words = "get", *flags(shared.addresses), "--count=2", "--starts=-"
+    pcbr(*words, input=starts)  # fills the cache, so that neither of the two reports tables
     forked, new = (pcbr(*words, input=starts, launcher=each) for each in (None, PCBR))
     assert vars(forked) == vars(new) and new.returncode == status
 

@@ -43,5 +43,6 @@ def test_logs_errors_and_the_cache_ignore_what_was_read(
 
 def test_the_command_does_not_say_where_it_read(shared):
     words = "get", *flags(shared.addresses), "--scheme=compact", "--length=9", "--offset"
+    pcbr(*words, 0)  # fills the cache, so that neither of the two reports tables
     first, second = (pcbr(*words, offset) for offset in (0, 54_321))
     assert first.returncode == 0 and first.stderr == second.stderr

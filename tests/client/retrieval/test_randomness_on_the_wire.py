@@ -120,6 +120,8 @@ def test_a_failed_query_is_sent_to_nobody_again(shared, relays, enter, failure, 
 
 
 def test_grpc_does_not_send_a_query_again_by_itself(shared, relays, enter):
+    with Client(shared.addresses) as direct:
+        direct.retrieve(0, 1)  # caches the tables, so that the proxy can only deny the query
     proxy = enter(GoAway(relays[0].address))
     client = enter(Client([proxy.address, shared.addresses[1]], "compact"))
 

@@ -50,7 +50,7 @@ class GoAway:
                     last_stream = max(0, int.from_bytes(head[5:]) - 2)
                     body = last_stream.to_bytes(4) + bytes(4)  # and no error
                     client.sendall(len(body).to_bytes(3) + bytes([_GOAWAY]) + bytes(5) + body)
-                    return
+                # Earlier calls, such as one for the tables, must still get their answers.
                 client.sendall(head + frames.read(int.from_bytes(head[:3])))
 
     def __enter__(self):
